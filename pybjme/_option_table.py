@@ -95,7 +95,7 @@ ESTIMATION = (
         parse=values.number_or("auto"), check=values.min_loading, needs="refinement", saved=True),
     Row("n_starts", "N", "the number of starts (default 1)", flags=("--starts",), parse=int,
         check=values.whole_number, published=True, saved=True),
-    Row("tol", "X", "the stopping gain a respondent (default 0.01)", parse=float,
+    Row("tol", "X", "a smaller one makes any fit stop later (default 0.01)", parse=float,
         check=partial(values.number, expected="a positive number", low=1e-300), saved=True),
     Row("seed", "N", "for folds and further starts (default 0)", parse=int,
         check=partial(values.whole_number, least=0), published=True, saved=True),

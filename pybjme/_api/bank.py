@@ -23,7 +23,7 @@ from pybjme._options import number, one_of, switch
 from pybjme._paths import destination, write_atomically
 from pybjme._responses import Codebook
 from pybjme._responses.like import read_for_bank
-from pybjme._result.assessment import information_table, read_theta
+from pybjme._result.assessment import information_table
 from pybjme._result.calibration import whole_calibration
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.score_table import score_table
@@ -160,7 +160,13 @@ class Bank:
         """
         return score_table(self._calibration, self._keys(), items, scale, factor, reverse, nodes)
 
-    def information(self, theta: ArrayLike | None = None, *, by_item: bool = False) -> pd.DataFrame:
+    def information(
+        self,
+        theta: ArrayLike | None = None,
+        *,
+        by_item: bool = False,
+        scale: tuple[float, float] = (0, 1),
+    ) -> pd.DataFrame:
         """The Fisher information about each factor, with the other factors known.
 
         Parameters
@@ -169,14 +175,16 @@ class Bank:
             As in `Fit.information`. By default −4 to 4 in steps of 0.1.
         by_item : bool
             Give each item's part, in a column (factor, item) for each non-zero slope.
+        scale : (float, float)
+            The reporting scale, as for `score`. `theta` is then on it, and so is the standard error
+            that is one over the root of the information.
 
         Returns
         -------
         DataFrame, shape (n, K), or (n, number of non-zero slopes) with `by_item`
         """
-        values, index = read_theta(theta, self._factors)
         parameters = self._calibration.parameters
-        return information_table(parameters, values, index, self._items, self._factors, by_item)
+        return information_table(parameters, theta, self._items, self._factors, by_item, scale)
 
     def short_form(
         self,

@@ -9,7 +9,7 @@ from typing import Any
 
 from pybjme._api.bank import Bank
 from pybjme._bank.calibration import Calibration
-from pybjme._errors import InputError
+from pybjme._errors import InputError, warn
 from pybjme._paths import destination, write_atomically
 from pybjme._result.fit import FitTables
 from pybjme._result.over_waves import OverWaves
@@ -80,7 +80,14 @@ class Fit(FitTables):
         """Write one self-contained HTML page with the loadings, plots, warnings and settings."""
         from pybjme._report import report_bytes
 
-        write_atomically({destination(path): report_bytes(self)})
+        target = destination(path)
+        if target.suffix.lower() not in ("", ".html", ".htm"):
+            warn(
+                f"The report is a page of HTML, whatever the ending of {target.name} says. Name it "
+                f"{target.stem}.html. Word opens that, and its tables can be pasted.",
+                UserWarning,
+            )
+        write_atomically({target: report_bytes(self)})
 
     def _repr_html_(self) -> str:
         """The HTML that a notebook shows for the fit."""

@@ -318,6 +318,7 @@ def _fit_over_waves(call: Call, request: WaveRequest) -> Fit:
 
 def prepare(arguments: Mapping[str, Any]) -> Call:
     """Check all arguments of `fit`, given by name, read the data, and build the model."""
+    _refuse_misplaced_model(arguments["data"], arguments["n_factors"])
     options = checked_options(arguments)
     names = [field.name for field in fields(Settings) if field.name in options]
     estimation = {name: options[name] for name in names}
@@ -372,6 +373,13 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
     if read.occasions is not None:
         request, responses = wave_request(model, responses, options)
     return Call(settings, model, read, responses, source, options["progress"], request)
+
+
+def _refuse_misplaced_model(data: Any, n_factors: Any) -> None:
+    """Refuse a model in the place of the data, where lavaan has it, or of the number of factors."""
+    lines = [data, *(n_factors if isinstance(n_factors, list | tuple) else [n_factors])]
+    if isinstance(n_factors, Mapping) or any(isinstance(x, str) and "=~" in x for x in lines):
+        raise InputError(f"Give the data first, and the model by name, as {arg.model}.")
 
 
 def _has_waves(data: Any) -> bool:

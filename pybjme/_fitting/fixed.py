@@ -16,6 +16,7 @@ from pybjme._result.record import Record
 from pybjme._wording import Message, Term, arg, count, listing
 
 _DRIFT = Term("fit.drift", "drift.csv", "fit$drift")
+_DROP = Term("bank.drop()", "pybjme bank --drop", "drop_items()")
 
 
 def with_drift(sample: Sample, record: Record, model: Model) -> tuple[Record, dict[str, Any]]:
@@ -58,7 +59,8 @@ def _about_drift(record: Record, drift: dict[str, Floats]) -> list[str]:
         message = (
             f"These respondents answer {count(len(moved), 'fixed item')} of {banked.sum()} "
             f"differently from the bank: {listing(moved, 20)}; see {_DRIFT}. They stay fixed, and "
-            f"so bend the scale. To estimate them, drop them from the bank in {arg.fixed:name}."
+            f"so bend the scale. To estimate them, drop them from the bank in {arg.fixed:name} "
+            f"with {_DROP}."
         )
         if 2 * len(moved) >= banked.sum():
             message += (

@@ -17,6 +17,7 @@ import pandas as pd
 from pybjme._appearance import number
 from pybjme._errors import FitWarning, InputError
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
+from pybjme._report.cautions import cautions
 from pybjme._report.items import item_findings
 from pybjme._report.waves import wave_findings
 from pybjme._result.catalogue import RESULTS, as_table
@@ -53,6 +54,7 @@ def findings(fit: FitTables) -> dict[str, Any]:
         "indices": None if test is None or test.obstacle else test.indices(),
         "obstacle": None if test is None else test.obstacle,
         "too_small": [grouping.groups.labels[g] for g in left_out] if grouping else [],
+        "cautions": cautions(record, whole_results(results).record),
         "coverage": coverage_of(record, post),
         "most_tested": MOST_PARAMETERS_WITH_GROUPS,
         "stability": latest_stability(fit),

@@ -40,6 +40,7 @@ from pybjme._result.summary import (
     differing_items,
     headline,
     items_by_group,
+    model_title,
 )
 from pybjme._wording import count, in_a_row, listing, plain, show
 
@@ -82,6 +83,7 @@ def _render(template: str, fit: FitTables, **values: Any) -> str:
         "items": record.codebook.items,
         "factors": record.factors,
         "headline": headline(record),
+        "model_title": model_title(record),
         "has_general": record.table.has_general,
         "is_narrow": len(record.factors) <= _MOST_COLUMNS,
         "order": by_main_factor(sorting).tolist(),

@@ -65,6 +65,7 @@ _PLAIN_TEXT = re.compile(r"[^'\"`\\\n]*")
 _TEXT = r"""'[^']*'|"[^"]*\""""
 _PIECES = re.compile(
     rf"(?P<text>{_TEXT})|`(?P<quoted>[^`]+)`|(?P<power>\^)"
+    r"|(?<![\w.])(?P<factor>(?:as\.)?factor(?=\s*\())"
     r"|(?<![=<>!])=\s*(?P<switch>TRUE|FALSE|T|F)\b|(?<![\w.])(?P<word>[^\W\d][\w.]*)"
 )
 
@@ -112,12 +113,14 @@ class _Parsed:
     def _in_python(self, piece: re.Match[str]) -> str:
         """Return one matched piece of a formula as Python's parser needs it.
 
-        R's ^ becomes **, and =TRUE or =F becomes =True or =False. A name in backticks, or one that
-        is a keyword of Python, gets an identifier that no other column has, which `_true_names`
-        records. Anything else stays as it is.
+        R's ^ becomes **, factor() becomes C(), and =TRUE or =F becomes =True or =False. A name in
+        backticks, or one that is a keyword of Python, gets an identifier that no other column has,
+        which `_true_names` records. Anything else stays as it is.
         """
         if piece["power"]:
             return "**"
+        if piece["factor"]:
+            return "C"
         if piece["switch"]:
             return f"={piece['switch'].startswith('T')}"
         is_keyword = keyword.iskeyword(piece[0]) and piece[0] not in ("True", "False", "None")

@@ -17,6 +17,8 @@ from pybjme._wording import Option, arg
 
 # The options that give one value for each respondent, other than the groups.
 BY_RESPONDENT = ("weights", *DESIGN)
+# Options of a fit, by the names that other programs have for them.
+_OUR_NAMES = {"lambda": arg.penalty, "lambda_": arg.penalty, "nfolds": arg.n_folds}
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,8 @@ class Options(FileOptions):
 def refuse_unknown(given: Iterable[str], allowed: Sequence[str], function: str) -> None:
     """Refuse the further arguments of a `function` that are not among its reading options."""
     for name in given:
+        if function in ("fit", "fit_published") and name in _OUR_NAMES:
+            raise InputError(f"There is no argument {name!r}. Give it as {_OUR_NAMES[name]}.")
         if name not in allowed:
             raise InputError(
                 f"{function} has no argument {name!r}.{Columns(allowed).hint(name)} Its options "

@@ -19,6 +19,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._result.coverage import coverage_of
 from pybjme._result.results import Attributes
+from pybjme._result.scoring import checked_scale
 from pybjme._wording import DEFAULT_METHOD, arg, listing
 
 
@@ -153,7 +154,13 @@ class Assessment(Attributes):
             )
         return table
 
-    def information(self, theta: ArrayLike | None = None, *, by_item: bool = False) -> pd.DataFrame:
+    def information(
+        self,
+        theta: ArrayLike | None = None,
+        *,
+        by_item: bool = False,
+        scale: tuple[float, float] = (0, 1),
+    ) -> pd.DataFrame:
         """The Fisher information about each factor, with the other factors known.
 
         One over its square root is the standard error of a score that uses no prior. Facets count
@@ -166,13 +173,15 @@ class Assessment(Attributes):
             points such as `scores`. By default −4 to 4 in steps of 0.1.
         by_item : bool
             Give each item's part, in a column (factor, item) for each non-zero loading.
+        scale : (float, float)
+            The reporting scale, as for `score`. `theta` is then on it, and so is the standard error
+            that is one over the root of the information.
 
         Returns
         -------
         DataFrame, shape (n, K), or (n, number of non-zero loadings) with `by_item`
         """
         factors = self._factors
-        values, index = read_theta(theta, factors)
         coverage = coverage_of(self._record, self._post)
         if coverage.is_unseen.any() and not by_item:
             warn(
@@ -183,21 +192,29 @@ class Assessment(Attributes):
                 FitWarning,
             )
         parameters = self._record.parameters
-        return information_table(parameters, values, index, self._items, factors, by_item)
+        return information_table(parameters, theta, self._items, factors, by_item, scale)
 
 
 def information_table(
     parameters: Parameters,
-    theta: Floats,
-    index: pd.Index,
+    theta: Any,
     all_items: pd.Index,
     factors: pd.Index,
     by_item: bool,
+    scale: Any,
 ) -> pd.DataFrame:
-    """The information at `theta`, whose rows have the labels `index`, by factor or also by item."""
+    """The information at the user's `theta` on a reporting `scale`, by factor or also by item.
+
+    Without `theta` it is taken from four units below the scale's origin to four above.
+    """
+    origin, unit = checked_scale(scale)
+    if theta is None:
+        theta = origin + unit * np.arange(-40, 41) / 10
+    values, index = read_theta(theta, factors)
     parts: list[Any] = []
     for k in range(len(factors)):
-        items, item_information = information(parameters, theta, k)
+        items, item_information = information(parameters, (values - origin) / unit, k)
+        item_information = item_information / unit**2
         if by_item:
             parts.append(pd.DataFrame(item_information, index, all_items[items]))
         else:
@@ -230,11 +247,9 @@ def read_theta(theta: Any, factors: pd.Index) -> tuple[Floats, pd.Index]:
 
     The values are finite and have shape (n,) or (n, K). A DataFrame that has all the `factors`
     among its columns is cut down to those. The labels are the values themselves for shape (n,), and
-    otherwise the DataFrame's index or the rows' numbers. None stands for −4 to 4 in steps of 0.1.
+    otherwise the DataFrame's index or the rows' numbers.
     """
     n_factors = len(factors)
-    if theta is None:
-        theta = np.arange(-40, 41) / 10
     if isinstance(theta, pd.DataFrame) and factors.isin(theta.columns).all():
         theta = theta[factors]
     advice = f"Give finite numbers, of shape (n,) or (n, {n_factors})."

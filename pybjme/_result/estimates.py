@@ -35,11 +35,15 @@ class Estimates(Attributes):
 
         `parameter` is "slope", "intercept", "guessing", "correlation", a group's "mean", "variance"
         or "covariance", "dif_slope", "dif_intercept", "dif_threshold", "careless_share",
-        "regression", "second_order", "residual_covariance" or "residual_correlation". `item`,
+        "regression", "second_order", "residual_covariance", "residual_correlation" or a regressed
+        outcome's "total_variance". `item`,
         `factor`, `factor_2`, `term` and `group` say which one it is, and are None where they do not
         apply. The index joins them in one name. There are `n_parameters` rows, so what is zero or
         fixed has none. Equal slopes have one row, whose `term` is their label, and other equal
         parameters have that of the first of them.
+
+        Unlike lavaan's, the mean and the variance of a regressed variable include what its
+        predictors explain. Its residual variance is its variance times 1 − `r_squared`.
         """
         record = self._record
         errors_by_block = self._errors(*BLOCKS).errors
@@ -177,25 +181,34 @@ def _is_in_all_groups(mask: np.ndarray) -> bool:
     return bool(mask.reshape(len(mask), -1).any(axis=1).all())
 
 
+def is_regressed(record: Record) -> np.ndarray:
+    """Whether each of the model's variables has a predictor in any group."""
+    table = record.table
+    predictors = np.hstack([table.in_any_group("paths"), table.in_any_group("regression").T])
+    return predictors.sum(axis=1) > 0
+
+
 def _covariance_kind(record: Record, group: int, first: int, second: int) -> str:
     """What `Fit.parameters` calls the entry of the block "covariances" for two variables.
 
-    The diagonal holds variances. In a model without structure, a pair has a correlation in the
+    The diagonal holds variances, and a regressed outcome's is called total, lest it be taken for
+    the residual's. In a model without structure, a pair has a correlation in the
     reference group and a covariance in the others. With structure, it has a residual covariance if
     either variable loads on a second-order factor, a residual correlation if either is regressed,
     and otherwise a correlation.
     """
     table, pair = record.table, [first, second]
     if first == second:
-        return "variance"
+        is_outcome = first >= table.n_variables - table.n_outcomes
+        return "total_variance" if is_outcome and is_regressed(record)[first] else "variance"
     if not table.is_structured:
         return "covariance" if group else "correlation"
     if table.is_present("second_order")[group, pair].any():
         return "residual_covariance"
-    is_regressed = table.is_present("paths")[group, pair].any()
+    has_predictor = table.is_present("paths")[group, pair].any()
     if table.has_regressions or table.banked.any():
-        is_regressed |= table.is_present("regression")[group][:, pair].any()
-    return "residual_correlation" if is_regressed else "correlation"
+        has_predictor |= table.is_present("regression")[group][:, pair].any()
+    return "residual_correlation" if has_predictor else "correlation"
 
 
 def parameter_labels(record: Record) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import BLOCKS
 from pybjme._model.labels import defined_values
 from pybjme._options import whole_number
-from pybjme._result.estimates import Estimates
+from pybjme._result.estimates import Estimates, is_regressed
 from pybjme._result.record import Record
 from pybjme._result.scoring import read_for_fit, refuse_reading_nothing
 from pybjme._wording import DEFAULT_METHOD, arg
@@ -213,3 +213,25 @@ def r_squared(record: Record) -> pd.Series | None:
     return pd.Series(
         list(by_name.values()), pd.Index(list(by_name), tupleize_cols=False), name="r_squared"
     )
+
+
+def residual_variances(record: Record) -> pd.DataFrame | None:
+    """The variance that its regression leaves of each regressed variable, in each group.
+
+    The columns are `factor`, `group` and `estimate`, which is NaN if it is not identified. None
+    unless the model has outcomes or regresses factors on factors.
+    """
+    regressed = np.flatnonzero(is_regressed(record))
+    if not record.table.has_regressions or not len(regressed):
+        return None
+    estimates = record.estimates
+    remainders = record.parameters.factors.moments.remainders + 0 * estimates["paths"].sum(axis=2)
+    remainders += 0 * estimates["covariances"].diagonal(axis1=1, axis2=2)  # copies any NaN
+    groups = record.grouping.groups.labels if record.grouping else [None]
+    rows = [
+        (record.variables[v], group, remainders[g, v])
+        for v in regressed
+        for g, group in enumerate(groups)
+    ]
+    table = pd.DataFrame(rows, columns=["factor", "group", "estimate"], dtype=object)
+    return table.astype({"estimate": float})

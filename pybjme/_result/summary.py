@@ -35,14 +35,21 @@ def headline(record: Record) -> list[str]:
     loadings = record.parameters.traits.loadings
     n_items, n_factors = loadings.shape
     n_respondents = len(record.waves.whole.index if record.waves else record.index)
-    families = in_a_row(family.title for family in record.parameters.kinds.members)
     return [
-        f"{families.capitalize()} model: {_METHOD_NAMES[record.method]}",
+        f"{model_title(record).capitalize()} model: {_METHOD_NAMES[record.method]}",
         f"{n_respondents:,} respondents, {n_items:,} items, {count(n_factors, 'factor')}; "
         f"{np.count_nonzero(loadings):,} of {loadings.size:,} loadings are not zero",
         f"{_zeros(record)}; {'converged' if record.converged else 'DID NOT CONVERGE'}",
         *remarks(record),
     ]
+
+
+def model_title(record: Record) -> str:
+    """The name of the items' model. Without guessing, all families are one for binary items."""
+    kinds = record.parameters.kinds
+    if (kinds.n_categories == 2).all() and not kinds.has_guessing.any():
+        return "two-parameter logistic"
+    return in_a_row(family.title for family in kinds.members)
 
 
 def remarks(record: Record) -> list[str]:

@@ -204,9 +204,9 @@ def _stability(
     return content | {"doubtful": r_frame(stability.doubtful), "text": repr(stability)}
 
 
-def _information(_: None, fit: Fit | Bank, theta: Any, by_item: bool) -> pd.DataFrame:
+def _information(_: None, fit: Fit | Bank, theta: Any, by_item: bool, **scale: Any) -> pd.DataFrame:
     """The information with labels that R can hold: θ as text, and columns such as `F1.item3`."""
-    table = fit.information(theta, by_item=by_item)
+    table = fit.information(theta, by_item=by_item, **scale)
     if table.index.name == "theta":
         table = table.set_axis([f"{value:g}" for value in table.index])
     return with_dotted_columns(table) if by_item else table

@@ -295,7 +295,8 @@ def _compare(responses: Responses, truth: Any = None, **options: Any) -> dict[st
     truth = SimpleNamespace(**truth) if isinstance(truth, dict) else truth
     comparison = compare(responses, truth=truth, **options)
     estimates = {label: asdict(estimate) for label, estimate in comparison.estimates.items()}
-    return {"table": data_frame(comparison.table), "estimates": estimates}
+    table = comparison.table.assign(note=list(map(in_r_terms, comparison.notes)))
+    return {"table": data_frame(table), "estimates": estimates}
 
 
 _ACTIONS: dict[str, Callable[..., Any]] = {

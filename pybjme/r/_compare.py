@@ -5,13 +5,13 @@ categories. A cut is the size under which a rotated loading is set to zero.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pybjme._errors import InputError
+from pybjme._errors import FitWarning, InputError, warn
 from pybjme._model.factors import match_columns
 from pybjme._model.parameters import Parameters
 from pybjme._naming import factor_names, in_item_order, intercept_names
@@ -65,10 +65,13 @@ class Comparison:
         `estimator` says in words what the method estimates.
     estimates : dict of Estimate
         By the table's row labels, for the methods that ran.
+    notes : list of str
+        The table's column `note`, as messages whose options R can spell in its own way.
     """
 
     table: pd.DataFrame
     estimates: dict[str, Estimate]
+    notes: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
         """The figures of the methods that ran, and then each method's notes."""
@@ -127,8 +130,13 @@ def compare(
     """
     methods = _choices("methods", methods, (*PYBJME_METHODS, *PEERS))
     rotations = _choices("rotations", rotations, _ROTATIONS)
-    if options:
-        _choices("options", options, (*PYBJME_METHODS, *PEERS))
+    named = _choices("options", options, (*PYBJME_METHODS, *PEERS)) if options else []
+    if idle := [method for method in named if method not in methods]:
+        warn(
+            f"{arg.options:name} for {listing(idle)} have no effect, as {arg.methods:name} has "
+            f"only {listing(methods)}. Give them under the name of a method that is run.",
+            FitWarning,
+        )
     all_cuts = [(cut, False) for cut in _checked_cuts("cuts", cuts)]
     all_cuts += [(cut, True) for cut in _checked_cuts("standardized_cuts", standardized_cuts)]
     n_factors = whole_number("n_factors", n_factors, 1)
@@ -176,7 +184,8 @@ def _tabulate(
     rotated run gets a row for each of the `cuts`, which are pairs of a size and whether that is of
     standardised loadings. Any other run gets one row, and a failed one has no estimate.
     """
-    rows, estimates = {}, {}
+    rows: dict[str, dict[str, Any]] = {}
+    estimates = {}
     for run in runs:
         facts = {name: getattr(run, name, np.nan) for name in (*_FIRST_COLUMNS, *_LAST_COLUMNS)}
         if run.parameters is None:
@@ -203,7 +212,9 @@ def _tabulate(
             rows[label], estimates[label] = row, estimate
     table = pd.DataFrame(list(rows.values()), list(rows))
     table = table.astype(dict.fromkeys(["seconds", "cpu_seconds", "penalty"], float))
-    return Comparison(table[[*table.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS]], estimates)
+    table = table[[*table.columns.drop(_LAST_COLUMNS), *_LAST_COLUMNS]]
+    notes = [row["note"] for row in rows.values()]
+    return Comparison(table.assign(note=[f"{note}" for note in notes]), estimates, notes)
 
 
 def _choices(name: str, given: str | Iterable[str], allowed: tuple[str, ...]) -> list[str]:

@@ -19,6 +19,7 @@ from pybjme._responses import Responses
 from pybjme._responses.parts import all_codes
 from pybjme._result.fit import results_of
 from pybjme._simulation import simulate
+from pybjme._wording import Message
 from pybjme.r._session import RError, exchange
 
 PYBJME_METHODS: dict[str, Callable[..., Fit]] = {
@@ -65,6 +66,7 @@ def run_pybjme(method: str, responses: Responses, n_factors: int, options: dict[
         elapsed, cpu = time.perf_counter(), time.process_time()
         result = PYBJME_METHODS[method](responses, n_factors, **options)
         elapsed, cpu = time.perf_counter() - elapsed, time.process_time() - cpu
+    warned = results_of(result).record.warnings
     return Run(
         method,
         _ESTIMATORS[result.method],
@@ -75,7 +77,7 @@ def run_pybjme(method: str, responses: Responses, n_factors: int, options: dict[
         cpu_seconds=cpu,
         n_respondents=result.n_respondents,
         version=f"pybjme {__version__}",
-        note=" ".join(text for text in result.warnings if text not in responses.warnings),
+        note=Message(" ").join(text for text in warned if text not in responses.warnings),
     )
 
 

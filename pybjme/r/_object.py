@@ -21,6 +21,7 @@ from pybjme._result.facets import facet_means
 from pybjme._result.fit import offered, results_of
 from pybjme._result.over_waves import whole_fit, whole_results
 from pybjme._result.record import Record
+from pybjme._result.regression import residual_variances
 from pybjme._result.summary import headline
 from pybjme._saving import format_version, to_bytes
 from pybjme.r._advice import in_r_terms
@@ -87,6 +88,7 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
     factors = fit.loadings.columns
     groups = whole.grouping.groups if whole.grouping else None
     column = None if groups is None else groups.column
+    residuals = residual_variances(record)
     has_penalty = record.penalty or results_of(fit).post.offers("joint_stage")
     content |= {
         "loadings": Tagged(content["loadings"], {"class": "loadings"}),
@@ -103,6 +105,7 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
         "statements": data_frame(statement_table(record)),
         "markers": {name: strings(own) for name, own in markers(record).items()} or None,
         "means": pd.Series(record.shown["means"][0, : len(factors)], factors),
+        "residual_variances": None if residuals is None else r_frame(residuals),
         "key": {item: np.array(options) for item, options in fit.key.items()} or None,
         "penalty": float(fit.penalty) if has_penalty else np.nan,
         "min_loading": float(fit.min_loading),

@@ -106,15 +106,22 @@ as_omitted <- function(codes) {
   if (is.null(names(codes))) with_blanks(unlist(codes)) else Map(with_blanks, by_name(codes, "*"))
 }
 
-# The one column of a table, or its one row, with any names of items.
+# The one column of a table or its one row, with any names of items; or the items and their options.
 as_key <- function(key) {
   if (length(dim(key)) != 2) {
     return(key)
   }
+  is_item <- tolower(trimws(colnames(key))) == "item"
+  if (ncol(key) == 2 && (nrow(key) > 1 || any(is_item))) {
+    columns <- without_factors(as.data.frame(key))
+    if (isTRUE(is_item[2])) columns <- rev(columns)
+    is_given <- !is.na(columns[[1]]) | !is.na(columns[[2]])
+    return(stats::setNames(columns[[2]], columns[[1]])[is_given])
+  }
   if (!1 %in% dim(key)) {
     refuse(
       "key is a table of ", ncol(key), " columns. Give the one with the right options, in the ",
-      "items' order or with the items as its row names."
+      "items' order or after a column of the items' names."
     )
   }
   drop(as.matrix(key))
@@ -151,6 +158,15 @@ as_mapping <- function(x) if (is.null(names(x))) x else as.list(x)
 
 # psych's keys are lists of names or of signed positions, or a matrix of items by scales.
 as_model <- function(model, data) {
+  if (inherits(model, "mirt.model")) {
+    refuse(
+      "model takes lavaan's syntax or a list of item names, and no mirt.model(). For F1 = 1-3 ",
+      'write "F1 =~ q1 + q2 + q3" or list(F1 = 1:3). The factors correlate without a COV.'
+    )
+  }
+  if (is.numeric(model) && length(model) == 1) {
+    refuse("model names the factors' items. Give a number of factors as n_factors = ", model, ".")
+  }
   if (is.matrix(model)) model <- keys_of_matrix(model)
   if (is.null(model) || (is.character(model) && is.null(names(model)))) {
     return(model)
@@ -168,6 +184,16 @@ as_model <- function(model, data) {
   sets
 }
 
+# lavaan has the model before the data, and mirt has it after them.
+refuse_misplaced_model <- function(data, n_factors) {
+  is_syntax <- function(x) is.character(x) && is.null(dim(x)) && any(grepl("=\\s*~", x))
+  is_keys <- is.list(n_factors) && !is.data.frame(n_factors) && !is.null(names(n_factors))
+  if (inherits(n_factors, "mirt.model")) as_model(n_factors)
+  if (is_syntax(data) || is_syntax(n_factors) || is_keys) {
+    refuse("Give the data first, and the model by name: bjme(data, model = ...).")
+  }
+}
+
 keys_of_matrix <- function(keys) {
   if (!is.numeric(keys) || is.null(rownames(keys)) || is.null(colnames(keys))) {
     return(keys)
@@ -183,7 +209,15 @@ as_flag <- function(x, name) {
 
 as_table <- function(x) if (is.data.frame(x)) as.matrix(x) else x
 
-draw_seed <- function(seed) if (is.null(seed)) sample.int(.Machine$integer.max, 1) else seed
+draw_seed <- function(seed) {
+  if (is.character(seed) || is.logical(seed)) {
+    refuse(
+      "seed must be a whole number, not ", deparse(seed)[1], ". If you wrote se, R took that for ",
+      "seed. ", our_ways[["se"]]
+    )
+  }
+  if (is.null(seed)) sample.int(.Machine$integer.max, 1) else seed
+}
 
 # A fit, a list of tables or a matrix of slopes, as a list of matrices under pybjme's names.
 as_parameters <- function(x) {

@@ -12,6 +12,8 @@
 #' @param theta Values that each factor takes in turn while the others are at their means, or a
 #'   matrix with a column for each factor.
 #' @param by_item Whether to give each item's part, in a column `<factor>.<item>`.
+#' @param scale The reporting scale, as in [predict.bjme()]. `theta` is then on it, and so is the
+#'   standard error that is one over the root of the information. The default `theta` moves with it.
 #' @param n_resamples The number of resamples of the respondents.
 #' @param seed,threads,progress As in [bjme()].
 #' @return
@@ -88,9 +90,10 @@ omega_sums <- function(fit) {
 
 #' @rdname bjme-assessment
 #' @export
-information <- function(fit, theta = seq(-4, 4, 0.1), by_item = FALSE) {
+information <- function(fit, theta = seq(-4, 4, 0.1), by_item = FALSE, scale = c(0, 1)) {
   check_fit_or_bank(fit)
-  options <- list(theta = as_table(theta), by_item = as_flag(by_item, "by_item"))
+  if (missing(theta)) theta <- NULL # Python then puts these values on the scale
+  options <- list(theta = as_table(theta), by_item = as_flag(by_item, "by_item"), scale = scale)
   call_python("information", NULL, options = options, model = fit$model)
 }
 
@@ -111,6 +114,8 @@ print.bjme_stability <- function(x, ...) print_text(x, ...)
 
 assess <- function(action, fit, data, weights, reading, options = list()) {
   check_fit(fit)
+  refuse_word_as_data(data)
+  check_as_fitted(fit, data, reading)
   # These are read as they were for the fit, which makes one weight of a respondent's many rows.
   if (is.character(weights) || isTRUE(reading$long)) {
     reading$weights <- weights
@@ -118,4 +123,40 @@ assess <- function(action, fit, data, weights, reading, options = list()) {
     options$weights <- as.numeric(without_factors(weights))
   }
   call_python(action, data, reading, options, fit$model, fit[["responses"]])
+}
+
+# lavaan and mirt take the names of the wanted figures in this place.
+refuse_word_as_data <- function(data) {
+  if (is.character(data) && is.null(dim(data)) && !any(grepl("[./\\]", data) | file.exists(data))) {
+    refuse(
+      "The argument data takes the fitted answers, and there is no file ", deparse(data)[1],
+      '. Leave it out, and pick from the result, as in fit_indices(fit)["cfi"].'
+    )
+  }
+}
+
+# The figures are those of the model as it was fitted. Scripts for release 0.3 could give other
+# groups or covariates along with the data, so that gets a warning and not an error.
+check_as_fitted <- function(fit, data, reading) {
+  complain <- if (is.null(data)) refuse else ignored
+  has <- c(groups = has_groups(fit), covariates = has_covariates(fit))
+  for (name in intersect(names(has), names(Filter(Negate(is.null), reading)))) {
+    cure <- paste0(" For others, fit again with bjme(data, ", name, " = ...).")
+    if (!has[[name]]) {
+      complain(paste0("This fit has no ", name, ", so ", name, " has no effect here.", cure))
+    } else if (name == "groups" && !are_fitted_groups(fit, reading$groups, data)) {
+      complain(paste0("The fit's own groups are used, so groups has no effect here.", cure))
+    }
+  }
+}
+
+are_fitted_groups <- function(fit, groups, data) {
+  if (identical(groups, fit[["group_column"]])) {
+    return(TRUE)
+  }
+  if (length(groups) == 1 && isTRUE(groups %in% colnames(data))) {
+    groups <- as.data.frame(data)[[groups]]
+  }
+  groups <- unclass(groups)[!is.na(groups)]
+  identical(match(groups, groups), match(fit$groups, fit$groups))
 }

@@ -32,6 +32,7 @@
 #' @param file The path of the file, by custom with the ending `.bjme`.
 #' @param IRTpars Whether to give difficulties in place of intercepts, as for a
 #'   [fit][bjme-methods].
+#' @param scale The reporting scale of the plot, as in [information()].
 #' @param ... Further arguments are not used, and give a warning.
 #' @return `item_bank()`, `drop_items()` and `read_bank()` give a list of class `bjme_bank`. It has
 #'   the `items`, a data frame of their `item_parameters`, and the population's `factor_means` and
@@ -111,17 +112,19 @@ summary.bjme_bank <- function(object, ...) {
 
 #' @rdname item_bank
 #' @export
-plot.bjme_bank <- function(x, ...) {
+plot.bjme_bank <- function(x, ..., scale = c(0, 1)) {
   warn_of_unused("plot", ...)
   factors <- summary(x)
   ends <- range(factors$mean - 4 * factors$sd, factors$mean + 4 * factors$sd)
-  theta <- seq(ends[1], ends[2], length.out = 161)
-  curves <- as.matrix(information(x, theta))[, rownames(factors), drop = FALSE]
+  check_scale(scale)
+  theta <- scale[1] + scale[2] * seq(ends[1], ends[2], length.out = 161)
+  curves <- as.matrix(information(x, theta, scale = scale))[, rownames(factors), drop = FALSE]
   styles <- seq_len(nrow(factors))
   graphics::matplot(
     theta, curves,
     type = "l", lty = styles, col = styles, lwd = 2, ylim = c(0, max(curves)), bty = "l", las = 1,
-    xlab = expression(theta), ylab = "Information", main = "Information of the bank's items"
+    xlab = if (all(scale == 0:1)) expression(theta) else "Score",
+    ylab = "Information", main = "Information of the bank's items"
   )
   if (nrow(factors) > 1) {
     graphics::legend("topright", rownames(factors), lty = styles, col = styles, lwd = 2, bty = "n")

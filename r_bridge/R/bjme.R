@@ -33,7 +33,8 @@
 #' @param missing Codes that mean "no answer", or a list of them by item. In `groups` they mean
 #'   "no group".
 #' @param n_starts The number of starts.
-#' @param tol The joint stage stops when an iteration gains less than this for each respondent.
+#' @param tol When to stop. The joint stage does so when an iteration gains less than this for each
+#'   respondent, and a smaller value tightens the default fit in proportion.
 #' @param seed A whole number, which gives the same result as in Python. By default it is drawn from
 #'   R's generator, so that [set.seed()] makes the fit reproducible.
 #' @param threads All cores by default. The result does not depend on it.
@@ -91,7 +92,8 @@
 #'   `scores`. The rest is drawn at random.
 #' @param ... For reading the data:
 #'   * `categories`, a scale's answers, lowest first, or a list of them by item.
-#'   * `key`, the right options of multiple choice: one for each item, or a vector or list by name.
+#'   * `key`, the right options of multiple choice: one for each item, a vector or list by name,
+#'     or a data frame of the items and their right options.
 #'   * `omitted`, codes that count as wrong in items with a key but are no option, or a list of them
 #'     by item. `NA` stands for a blank.
 #'   * `labels`, question text by name, and `respondent`, the column of ids.
@@ -140,6 +142,8 @@
 #'   \item{`group_acquiescence`}{That style's mean and variance in each group, or `NULL`.}
 #'   \item{`regression`, `r_squared`}{A data frame of the regression coefficients, with factors in
 #'     standard deviations, and the share of each variance that they explain; or `NULL`.}
+#'   \item{`residual_variances`}{In a `model` with outcomes or regressions among factors, a data
+#'     frame of the variance that each regression leaves; otherwise `NULL`.}
 #'   \item{`defined`}{A data frame of the figures that `model` defines with `:=`, or `NULL`.}
 #'   \item{`loadings_se`}{The standard errors of the standardised loadings.}
 #'   \item{`means`, `statements`, `markers`}{The factors' means in the reference group, and the
@@ -204,6 +208,7 @@ bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_c
                  dif = TRUE, anchors = NULL, drop_unknown = FALSE, covariates = NULL,
                  sampling_weights = NULL, clusters = NULL, strata = NULL, n_folds = 5,
                  fixed = NULL, guessing = NULL, waves = NULL, wave_order = NULL) {
+  refuse_misplaced_model(data, n_factors)
   if (is.numeric(anchors) || is.logical(anchors)) {
     refuse("anchors must name items, not give positions such as ", anchors[1], ".")
   }
@@ -332,10 +337,14 @@ scored_again <- function(fit, options) {
   call_python("scores", NULL, list(), options, fit$model, fit[["responses"]])
 }
 
-on_scale <- function(fit, scale) {
+check_scale <- function(scale) {
   if (!is.numeric(scale) || length(scale) != 2 || !all(is.finite(scale)) || scale[2] <= 0) {
     refuse("scale must be an origin and a positive unit, such as c(50, 10).")
   }
+}
+
+on_scale <- function(fit, scale) {
+  check_scale(scale)
   fit$scores <- scale[1] + scale[2] * fit$scores
   fit$scores_se <- scale[2] * fit$scores_se
   fit

@@ -127,9 +127,9 @@ lavaan_loadings <- function(fit, factor, loadings, statements, markers = NULL, r
   })
   is_free <- !names[1] %in% fixed
   # A free slope can be negative in lavaan only if the variance sets the unit, and it starts so.
-  is_negative <- is_free && loadings[1] < 0
+  is_negative <- all(is_free, loadings[1] < 0)
   # lavaan's marker would change the meaning of a stated variance.
-  if ((has_variance || is_negative) && !nzchar(modifiers$value[1])) modifiers$value[1] <- "NA"
+  if (any(has_variance, is_negative) && !nzchar(modifiers$value[1])) modifiers$value[1] <- "NA"
   terms <- lavaan_terms(names, modifiers$value, modifiers$label)
   if (is_negative) terms <- with_starts(terms, loadings)
   others <- if (any(names != "efa")) paste(terms[names != "efa"], collapse = " + ")

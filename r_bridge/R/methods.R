@@ -16,7 +16,8 @@
 #'   `coef(model, simplify = TRUE)$items`, with any guessing in `g`. With `IRTpars = TRUE` it has
 #'   the numbers of `fit$item_parameters`: `a`, `b1`, `b2`, ..., and any guessing in `c`.
 #' * `vcov()`, `confint()`: the covariance matrix of the rows of `fit$parameters`, and their Wald
-#'   intervals, given the zeros. A survey's intervals use its degrees of freedom.
+#'   intervals, given the zeros. Those of the model's `:=` follow. A survey's intervals use its
+#'   degrees of freedom.
 #' * `logLik()`: the marginal log-likelihood, comparable with mirt's. [AIC()] and [BIC()] use it.
 #'   In a survey it is that of the effective sample, as it is in `summary()` and `glance()`.
 #' * `nobs()`: the summed weight of the fitted respondents who gave any answer.
@@ -152,7 +153,8 @@ vcov.bjme <- function(object, ...) {
 confint.bjme <- function(object, parm, level = 0.95, ...) {
   warn_of_unused("confint", ...)
   check_parameters(object)
-  table <- object$parameters
+  table <- with_derived(object)
+  table <- table[table$parameter != "residual_variance", ]
   limits <- wald_limits(object, table$estimate, table$se, level)
   percents <- format(50 + c(-50, 50) * level, trim = TRUE)
   dimnames(limits) <- list(rownames(table), paste(percents, "%"))
@@ -164,7 +166,7 @@ confint.bjme <- function(object, parm, level = 0.95, ...) {
   }
   terms <- tidy_terms(table)
   if (length(absent <- setdiff(parm, c(rownames(table), terms))) > 0) {
-    refuse("There is no parameter ", toString(absent, 80), ". See tidy(fit)$term.")
+    refuse("There is no parameter ", toString(absent, 80), ". See rownames(confint(fit)).")
   }
   # A term that several groups have gives all their rows, which keep their own names.
   rows <- lapply(parm, function(name) which(rownames(table) == name | terms == name))

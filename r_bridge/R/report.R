@@ -5,12 +5,15 @@
 #' `paper_tables()` gives those same tables as data frames. Both also work after [readRDS()].
 #'
 #' In R Markdown or Quarto, a chunk that prints a table, or the list of them, gives each its
-#' caption and its note. For PDF use the engine `xelatex` or `lualatex` and a font with Greek
-#' letters.
+#' caption and its note, and needs no `knitr::kable()`. For PDF use the engine `xelatex` or
+#' `lualatex` and a font with Greek letters.
+#'
+#' `paper_tables()` repeats the fit's warnings. Those about the factors, the groups and the
+#' regressions also end the notes of the tables that they undermine.
 #'
 #' @inheritParams bjme-assessment
 #' @param fit A fit from [bjme()].
-#' @param file The path of the page.
+#' @param file The path of the page. An ending other than `.html` gives a warning.
 #' @param stability The result of [stability()] for this fit, which the report then includes.
 #' @param x The result of `paper_tables()`, or one of its tables.
 #' @return `write_report()`: `file`, invisibly. `paper_tables()`: a list with `loadings` and
@@ -40,6 +43,10 @@ write_report <- function(fit, file, data = NULL, weights = NULL, ..., stability 
 #' @export
 paper_tables <- function(fit, data = NULL, weights = NULL, ...) {
   tables <- assess("paper_tables", fit, data, weights, list(...))
+  for (text in fit$warnings) {
+    text <- paste("Before you report these tables, recall the fit's warning:", text)
+    warning(warningCondition(text, class = condition_classes("FitWarning", "warning")))
+  }
   structure(lapply(tables, `class<-`, c("bjme_table", "data.frame")), class = "bjme_tables")
 }
 
@@ -76,6 +83,18 @@ print.bjme_tables <- function(x, ...) {
 
 #' @export
 `[.bjme_tables` <- function(x, i) structure(unclass(x)[i], class = "bjme_tables")
+
+# knitr::kable() comes here. It could give the tables neither their captions nor their notes.
+#' @export
+as.data.frame.bjme_tables <- function(x, row.names = NULL, # nolint: object_name_linter.
+                                      optional = FALSE, ...) {
+  warn_of_unused("as.data.frame", ...)
+  refuse(
+    "paper_tables() gives several tables. To knit them all with their captions and notes, write ",
+    "paper_tables(fit) by itself in a chunk, without kable(). For one data frame, take one of ",
+    toString(paste0("$", names(x))), "."
+  )
+}
 
 # knitr gives every method the chunk's options in `...`.
 #' @exportS3Method knitr::knit_print

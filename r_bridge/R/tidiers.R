@@ -13,7 +13,10 @@
 #' @return A tibble if that package is installed, and otherwise a data frame.
 #' * `tidy()`: one row for each of `fit$parameters`, with `term`, `type`, `item`, `factor`, `group`,
 #'   `estimate`, `std.error`, the test against zero in `statistic` and `p.value` and, for slopes,
-#'   the `standardized` loading. The tests and intervals take the zeros as given.
+#'   the `standardized` loading. The tests and intervals take the zeros as given. Rows of the type
+#'   `defined` follow for the model's `:=`. A regressed variable's `mean` and its `variance` or
+#'   `total_variance` include what the predictors explain. What lavaan gives as `y ~~ y` is the row
+#'   `residual_variance`, which has no standard error.
 #' * `glance()`: one row of sizes, information criteria and fit. `p_value` repeats `p.value`.
 #' * `augment()`: one row for each respondent, with the scores `.<factor>` and their standard errors
 #'   `.se.<factor>`, after the columns of `data` or `newdata`. `data` adds `.lz`.
@@ -49,7 +52,7 @@ tidy.bjme <- function(x, zeros = FALSE,
   warn_of_unused("tidy", ...)
   check_fit(x)
   if (has_waves(x)) check_parameters(x)
-  rows <- if (is.null(x[["parameters"]])) parameter_table(x) else x$parameters
+  rows <- if (is.null(x[["parameters"]])) parameter_table(x) else with_derived(x)
   model <- if (has_waves(x)) x$all_waves else x
   slopes <- model$slopes
   if (as_flag(zeros, "zeros")) rows <- rbind(rows, parameter_rows("slope", slopes, slopes == 0))
@@ -57,7 +60,7 @@ tidy.bjme <- function(x, zeros = FALSE,
   facets <- model[["facets"]]
   if (has_facets(model)) standardized[cbind(facets$item, facets$facet)] <- facets$standardized
   place <- cbind(match(rows$item, rownames(slopes)), match(rows$factor, colnames(standardized)))
-  statistic <- rows$estimate / rows$se
+  statistic <- rows$estimate / replace(rows$se, rows$se %in% 0, NA)
   table <- data.frame(
     term = tidy_terms(rows), type = rows$parameter, item = rows$item, factor = rows$factor,
     group = rows$group, estimate = rows$estimate, std.error = rows$se, statistic = statistic,
@@ -70,6 +73,27 @@ tidy.bjme <- function(x, zeros = FALSE,
     ignored("tidy() ignores conf.level without conf.int = TRUE.")
   }
   as_tidy(table)
+}
+
+# The estimated parameters, and then the figures that follow from them.
+with_derived <- function(fit) {
+  rows_of <- function(type, names, figures) {
+    rows <- fit$parameters[rep(NA_integer_, length(names)), ]
+    rows[names(figures)] <- figures
+    rows$parameter <- type
+    `rownames<-`(rows, names)
+  }
+  residuals <- fit[["residual_variances"]]
+  of_residuals <- if (!is.null(residuals)) {
+    groups <- ifelse(is.na(residuals$group), "", paste0(", ", residuals$group))
+    names <- paste0("residual_variance[", residuals$factor, groups, "]")
+    rows_of("residual_variance", names, residuals)
+  }
+  defined <- fit[["defined"]]
+  of_defined <- if (!is.null(defined)) {
+    rows_of("defined", rownames(defined), defined[c("estimate", "se")])
+  }
+  rbind(fit$parameters, of_residuals, of_defined)
 }
 
 tidy_terms <- function(rows) {

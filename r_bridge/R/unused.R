@@ -1,6 +1,15 @@
 # Arguments that bjme does not have. Those of lavaan and mirt are answered with our way to do it.
 
+about_errors <- paste(
+  "Standard errors need no argument: see tidy(fit). For robust ones give clusters or",
+  "sampling_weights."
+)
+
 our_ways <- c(
+  se = about_errors,
+  SE = about_errors,
+  lambda = "Give the penalty, or a grid of them, as penalty.",
+  nfolds = "Give the number of folds as n_folds.",
   std.lv = paste(
     "The factors have unit variance, as with std.lv = TRUE. For a marker's unit, write",
     "F =~ 1*item + ... and F ~~ NA*F in model."
@@ -28,9 +37,9 @@ our_ways <- c(
 )
 
 # The sentence that names some arguments, and our way for those that have one.
-about_unknown <- function(names, start) {
+about_unknown <- function(names, start, ways = our_ways) {
   names <- unique(replace(names, !nzchar(names), "without a name"))
-  ways <- our_ways[intersect(names, names(our_ways))]
+  ways <- ways[intersect(names, names(ways))]
   if (length(names) > 1) ways <- sprintf("%s: %s", names(ways), ways)
   paste(c(paste0(start, " ", toString(names), "."), ways), collapse = " ")
 }
@@ -44,7 +53,11 @@ names_of <- function(arguments) {
 warn_of_unused <- function(.method, ...) {
   if (...length() > 0) {
     names <- names_of(as.list(substitute(list(...)))[-1])
-    ignored(about_unknown(names, paste0(.method, "() ignores the argument")))
+    ways <- replace(our_ways, c("group", "groups"), paste(
+      "The items' parameters are the reference group's. fit$dif has what another group adds to",
+      "them, and fit$group_means its means."
+    ))
+    ignored(about_unknown(names, paste0(.method, "() ignores the argument"), ways))
   }
 }
 

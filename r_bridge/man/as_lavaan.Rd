@@ -15,18 +15,23 @@ as_lavaan(fit, cut = 0)
 A string for \code{lavaan::cfa(model, data, ordered = TRUE)}.
 }
 \description{
-Each factor lists the items that load on it, the strongest first, which lavaan takes as the
-marker. Whatever the fit fixes, ties or regresses follows. Confirm a structure on other
-respondents than those it was found in. Acquiescence becomes a factor with equal loadings. A
-facet becomes an uncorrelated factor or, if it has two items, their residual covariance.
+Each factor lists the items that load on it, and whatever the fit fixes, ties or regresses
+follows. Confirm a structure on other respondents than those it was found in. Acquiescence
+becomes a factor with equal loadings. A facet becomes an uncorrelated factor or, if it has two
+items, their residual covariance.
 }
 \details{
+The factors keep their directions in lavaan, which goes by the first item. That is your marker if
+the model had one, and otherwise the strongest positive item. A factor that must begin with a
+negative item gets starting values, and its variance sets its unit.
+
 \code{\link[=bjme]{bjme()}} reads the text back as the same model. For that, comments mark facets, acquiescence,
-a factor whose loadings have a negative sum, and the terms that lavaan cannot read. Further
+a first item that sets its factor's direction, and the terms that lavaan cannot read. Further
 comments say where lavaan's metric differs. Groups and DIF are arguments of lavaan and not
 syntax, so a comment holds the call to run. It is checked with lavaan 0.6-14 and 0.6-20.
 
-A bank's items are written as fixed values. A fit with guessing is refused.
+A bank's items are written as fixed values. A fit with guessing is refused, and so are names
+that are not valid in R, since lavaan has no way to quote them.
 }
 \examples{
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -28,7 +28,7 @@ invariance(fit, data = NULL, weights = NULL, ...)
 
 omega_sums(fit)
 
-information(fit, theta = seq(-4, 4, 0.1), by_item = FALSE)
+information(fit, theta = seq(-4, 4, 0.1), by_item = FALSE, scale = c(0, 1))
 
 stability(
   fit,
@@ -60,6 +60,9 @@ name of their column. Other data or weights are refused.}
 matrix with a column for each factor.}
 
 \item{by_item}{Whether to give each item's part, in a column \verb{<factor>.<item>}.}
+
+\item{scale}{The reporting scale, as in \code{\link[=predict.bjme]{predict.bjme()}}. \code{theta} is then on it, and so is the
+standard error that is one over the root of the information. The default \code{theta} moves with it.}
 
 \item{n_resamples}{The number of resamples of the respondents.}
 

@@ -54,7 +54,8 @@ terms of \code{\link[=tidy.bjme]{tidy.bjme()}}, and the intervals' coverage.}
 \code{coef(model, simplify = TRUE)$items}, with any guessing in \code{g}. With \code{IRTpars = TRUE} it has
 the numbers of \code{fit$item_parameters}: \code{a}, \code{b1}, \code{b2}, ..., and any guessing in \code{c}.
 \item \code{vcov()}, \code{confint()}: the covariance matrix of the rows of \code{fit$parameters}, and their Wald
-intervals, given the zeros. A survey's intervals use its degrees of freedom.
+intervals, given the zeros. Those of the model's \verb{:=} follow. A survey's intervals use its
+degrees of freedom.
 \item \code{logLik()}: the marginal log-likelihood, comparable with mirt's. \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} use it.
 In a survey it is that of the effective sample, as it is in \code{summary()} and \code{glance()}.
 \item \code{nobs()}: the summed weight of the fitted respondents who gave any answer.

@@ -33,7 +33,10 @@ A tibble if that package is installed, and otherwise a data frame.
 \itemize{
 \item \code{tidy()}: one row for each of \code{fit$parameters}, with \code{term}, \code{type}, \code{item}, \code{factor}, \code{group},
 \code{estimate}, \code{std.error}, the test against zero in \code{statistic} and \code{p.value} and, for slopes,
-the \code{standardized} loading. The tests and intervals take the zeros as given.
+the \code{standardized} loading. The tests and intervals take the zeros as given. Rows of the type
+\code{defined} follow for the model's \verb{:=}. A regressed variable's \code{mean} and its \code{variance} or
+\code{total_variance} include what the predictors explain. What lavaan gives as \code{y ~~ y} is the row
+\code{residual_variance}, which has no standard error.
 \item \code{glance()}: one row of sizes, information criteria and fit. \code{p_value} repeats \code{p.value}.
 \item \code{augment()}: one row for each respondent, with the scores \verb{.<factor>} and their standard errors
 \verb{.se.<factor>}, after the columns of \code{data} or \code{newdata}. \code{data} adds \code{.lz}.

@@ -97,7 +97,8 @@ By default ids, dates, free text and background variables are left out, and list
 
 \item{n_starts}{The number of starts.}
 
-\item{tol}{The joint stage stops when an iteration gains less than this for each respondent.}
+\item{tol}{When to stop. The joint stage does so when an iteration gains less than this for each
+respondent, and a smaller value tightens the default fit in proportion.}
 
 \item{seed}{A whole number, which gives the same result as in Python. By default it is drawn from
 R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reproducible.}
@@ -109,7 +110,8 @@ R's generator, so that \code{\link[=set.seed]{set.seed()}} makes the fit reprodu
 \item{...}{For reading the data:
 \itemize{
 \item \code{categories}, a scale's answers, lowest first, or a list of them by item.
-\item \code{key}, the right options of multiple choice: one for each item, or a vector or list by name.
+\item \code{key}, the right options of multiple choice: one for each item, a vector or list by name,
+or a data frame of the items and their right options.
 \item \code{omitted}, codes that count as wrong in items with a key but are no option, or a list of them
 by item. \code{NA} stands for a blank.
 \item \code{labels}, question text by name, and \code{respondent}, the column of ids.
@@ -232,10 +234,12 @@ score points, and the groups' means less what they would be without DIF.}
 \item{\code{group_acquiescence}}{That style's mean and variance in each group, or \code{NULL}.}
 \item{\code{regression}, \code{r_squared}}{A data frame of the regression coefficients, with factors in
 standard deviations, and the share of each variance that they explain; or \code{NULL}.}
+\item{\code{residual_variances}}{In a \code{model} with outcomes or regressions among factors, a data
+frame of the variance that each regression leaves; otherwise \code{NULL}.}
 \item{\code{defined}}{A data frame of the figures that \code{model} defines with \verb{:=}, or \code{NULL}.}
 \item{\code{loadings_se}}{The standard errors of the standardised loadings.}
-\item{\code{means}, \code{statements}}{The factors' means in the reference group, and the model's
-constraints as \code{\link[=as_lavaan]{as_lavaan()}} needs them.}
+\item{\code{means}, \code{statements}, \code{markers}}{The factors' means in the reference group, and the
+model's constraints and markers as \code{\link[=as_lavaan]{as_lavaan()}} needs them.}
 \item{\code{design_effect}, \code{design_df}}{By how much a survey's design lowers the effective sample
 size, and its degrees of freedom; otherwise 1 and \code{Inf}.}
 \item{\code{responses}}{The fitted answers, packed, for \code{\link[=fit_indices]{fit_indices()}} and its kin. Set it to

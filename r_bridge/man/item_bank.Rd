@@ -30,7 +30,7 @@ read_bank(file)
 
 \method{summary}{bjme_bank}(object, ...)
 
-\method{plot}{bjme_bank}(x, ...)
+\method{plot}{bjme_bank}(x, ..., scale = c(0, 1))
 
 \method{coef}{bjme_bank}(object, ..., IRTpars = FALSE)
 }
@@ -68,6 +68,8 @@ table the factors are by default standard and uncorrelated.}
 \item{file}{The path of the file, by custom with the ending \code{.bjme}.}
 
 \item{...}{Further arguments are not used, and give a warning.}
+
+\item{scale}{The reporting scale of the plot, as in \code{\link[=information]{information()}}.}
 
 \item{IRTpars}{Whether to give difficulties in place of intercepts, as for a
 \link[=bjme-methods]{fit}.}

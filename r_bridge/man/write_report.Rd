@@ -18,7 +18,7 @@ paper_tables(fit, data = NULL, weights = NULL, ...)
 \arguments{
 \item{fit}{A fit from \code{\link[=bjme]{bjme()}}.}
 
-\item{file}{The path of the page.}
+\item{file}{The path of the page. An ending other than \code{.html} gives a warning.}
 
 \item{data, weights}{Only for a fit that does not hold its answers, such as one from release 0.2:
 the data that were fitted, with the same rows in the same order, and any frequencies or the
@@ -45,8 +45,11 @@ loadings, model fit, plots, a paragraph for the methods section, and tables in A
 }
 \details{
 In R Markdown or Quarto, a chunk that prints a table, or the list of them, gives each its
-caption and its note. For PDF use the engine \code{xelatex} or \code{lualatex} and a font with Greek
-letters.
+caption and its note, and needs no \code{knitr::kable()}. For PDF use the engine \code{xelatex} or
+\code{lualatex} and a font with Greek letters.
+
+\code{paper_tables()} repeats the fit's warnings. Those about the factors, the groups and the
+regressions also end the notes of the tables that they undermine.
 }
 \examples{
 \dontshow{if (pybjme_available() && requireNamespace("psych", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -56,3 +56,37 @@ test_that("lavaan's arguments are answered with ours", {
   # This one ran in release 0.3, so it gets a warning.
   expect_warning(check_reading(list(missing = "pairwise")), "is not a method")
 })
+
+test_that("the habits of lavaan, mirt and glmnet are answered with the cure", {
+  data <- simulated()
+  model <- "A =~ q1 + q2 + q3"
+  expect_error(bjme(model, data), "model = ")
+  expect_error(bjme(model, data = data), "model = ")
+  expect_error(bjme(data, model), "model = ")
+  expect_error(bjme(data, list(A = 1:3)), "model = ")
+  expect_error(bjme(data, 2, se = "robust"), "R took that for seed.*clusters")
+  expect_error(bjme(data, model = structure(list(), class = "mirt.model")), "F1 =~")
+  expect_error(bjme(data, model = 2), "n_factors = 2")
+  expect_error(bjme(data, 2, lambda = 3), "as penalty")
+  expect_error(bjme_published(data, 2, nfolds = 3), "as n_folds")
+  fit <- readRDS(test_path("format-4.rds"))
+  expect_error(fit_indices(fit, c("cfi", "rmsea")), "pick from the result")
+  expect_warning(coef(fit, group = "women"), "fit$dif", fixed = TRUE)
+})
+
+test_that("groups, covariates and options that have no effect are named", {
+  needs()
+  data <- grouped()
+  fit <- quick(simulated())
+  expect_warning(item_fit(fit, cbind(simulated(), g = 1:2), groups = "g"), "has no groups")
+  expect_error(paper_tables(fit, covariates = "age"), "has no covariates")
+  fit <- quick(data, groups = "site")
+  expect_silent(item_fit(fit, data, groups = as.character(data$site)))
+  expect_warning(item_fit(fit, data, groups = rep(1:2, each = 800)), "own groups")
+  options <- list(bjme = list(tol = 1), bjme_joint = list(penalty = c(1, 2), n_folds = 2))
+  expect_warning(
+    found <- compare_methods(simulated(), 2, "bjme_joint", options = options, seed = 1),
+    "options for 'bjme' have no effect"
+  )
+  expect_match(found$table$note, "penalty = ")
+})

@@ -130,3 +130,14 @@ test_that("a bank has a summary and a plot, and is linked by its items", {
   link <- link_banks(item_bank(stats::setNames(table, c("a1", "a2", "b"))), bank)
   expect_equal(link$slope, c(A = 1, B = 1), tolerance = 1e-6)
 })
+
+test_that("a bank's information is given and drawn on a reporting scale", {
+  needs()
+  bank <- item_bank(data.frame(a = 2, b = 1))
+  # At its difficulty a binary item has the information a^2 / 4.
+  expect_equal(information(bank, scale = c(50, 10))["60", 1], 1 / 100)
+  pdf(NULL)
+  on.exit(dev.off())
+  plot(bank, scale = c(50, 10))
+  expect_equal(mean(par("usr")[1:2]), 50)
+})

@@ -10,6 +10,14 @@ test_that("regressions and defined figures are lavaan's, from the syntax that is
   rows <- match(paste(fit$regression$factor, "~", fit$regression$term), do.call(paste, theirs[1:3]))
   expect_lt(max(abs(fit$regression$estimate - theirs$std.lv[rows])), 0.06)
   expect_lt(abs(fit$defined["indirect", "estimate"] - theirs$std.lv[theirs$op == ":="]), 0.06)
+  table <- tidy(fit, conf.int = TRUE)
+  estimate <- function(term) table$estimate[table$term == term]
+  residual <- theirs$est[theirs$lhs == "pay" & theirs$op == "~~"]
+  expect_equal(estimate("residual_variance[pay]"), residual, tolerance = 0.1)
+  expect_equal(estimate("total_variance[pay, pay]"), stats::var(data$pay), tolerance = 0.03)
+  limits <- fit$defined$estimate + stats::qnorm(c(0.025, 0.975)) * fit$defined$se
+  expect_equal(c(confint(fit, "indirect")), limits)
+  expect_equal(table$conf.high[table$type == "defined"], limits[2])
   pdf(NULL)
   on.exit(dev.off())
   expect_silent(plot(fit, "regression"))

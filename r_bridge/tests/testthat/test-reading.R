@@ -123,7 +123,7 @@ test_that("a partial credit item keeps an unused level, also in plots", {
   expect_equal(expected_answers(fit, "q1", outer(c(-30, 30), sign(fit$slopes["q1", ]))), c(0, 3))
 })
 
-test_that("a key may be a table of one column or one row", {
+test_that("a key may be a table of one column or one row, or of items and options", {
   needs()
   data <- simulated()[1:4]
   key <- c(q1 = 4, q2 = 4, q3 = 3, q4 = 4)
@@ -133,8 +133,10 @@ test_that("a key may be a table of one column or one row", {
     fit$slopes
   }
   expected <- slopes(key)
-  for (table in list(data.frame(key = unname(key)), data.frame(key = rev(key)), t(key))) {
+  pairs <- data.frame(question = factor(names(key)), right = unname(key))[4:1, ]
+  tables <- list(data.frame(key = unname(key)), data.frame(key = rev(key)), t(key), pairs)
+  for (table in c(tables, list(data.frame(right = unname(key), Item = names(key))))) {
     expect_equal(slopes(table), expected)
   }
-  expect_error(bjme(data, 1, key = cbind(key, key)), "table of 2 columns")
+  expect_error(bjme(data, 1, key = cbind(key, key, key)), "table of 3 columns")
 })

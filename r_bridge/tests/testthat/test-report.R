@@ -43,7 +43,8 @@ test_that("a report takes resamples, and says what it lacks without the answers"
   expect_warning(tables <- paper_tables(without), "does not hold the answers")
   expect_null(tables$model_fit)
   expect_identical(paper_tables(without, data), paper_tables(fit))
-  expect_warning(tables <- paper_tables(readRDS(test_path("format-3.rds"))), "does not hold")
+  warned <- capture_warnings(tables <- paper_tables(readRDS(test_path("format-3.rds"))))
+  expect_match(warned[1], "does not hold")
   expect_s3_class(tables$loadings, "data.frame")
 })
 
@@ -67,4 +68,15 @@ test_that("a fit goes to a file that Python opens, and comes back", {
   expect_equal(fit_indices(again), fit_indices(fit))
   expect_identical(expect_silent(paper_tables(again)), paper_tables(fit))
   expect_error(read_fit(tempfile()), class = "bjme_input_error")
+})
+
+test_that("the tables repeat the fit's warnings, and say how to knit them all", {
+  needs("knitr")
+  data <- cbind(simulated()[1:5], g = rep(c("a", "b"), c(385, 15)))
+  fit <- suppressWarnings(bjme(data, 1, groups = "g", seed = 1))
+  expect_match(capture_warnings(tables <- paper_tables(fit)), "recall.*fewer than", all = FALSE)
+  expect_match(attr(tables$group_means, "note"), "Caution: Some groups have fewer than")
+  expect_false(grepl("Caution", attr(tables$loadings, "note")))
+  expect_match(knitr::knit_print(tables), "Loadings.*Means of the Groups.*Caution")
+  expect_error(knitr::kable(tables), "by itself in a chunk")
 })

@@ -58,7 +58,8 @@ test_that("a stored fit gives the figures of the model of all waves", {
   draws <- plausible_values(fit, n = 20, seed = 1)
   expect_identical(dimnames(draws[[1]]), list(as.character(101:500), paste("F1 @", visits)))
   expect_gt(stats::cor(Reduce(`+`, draws)[, 1], fit$scores$F1[1:400]), 0.98)
-  expect_s3_class(paper_tables(fit)$invariance, "bjme_table")
+  expect_warning(tables <- paper_tables(fit), "shifted between the waves")
+  expect_s3_class(tables$invariance, "bjme_table")
   fit$responses <- NULL
   expect_error(item_fit(fit, trial()), "cannot take them again")
 })
