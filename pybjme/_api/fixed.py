@@ -90,6 +90,7 @@ class FixedItems:
     whole: Calibration
     positions: NDArray[np.intp]
     n_items: int  # of the data
+    longer: tuple[Hashable, ...]  # the bank items whose declared scale has more steps than the bank
 
     @classmethod
     def among(cls, responses: Responses, bank: Calibration) -> "FixedItems":
@@ -116,7 +117,12 @@ class FixedItems:
                 "so they set no scale. Add others of its items to the data."
             )
         matched = matched.of_factors(np.flatnonzero(parameters.in_use))
-        return cls(matched, bank, np.array(list(found.values())), responses.n_items)
+        longer = tuple(
+            responses.items[j]
+            for j, in_bank in zip(found.values(), matched.codebook.categories, strict=True)
+            if len(responses.codebook.scales.get(responses.items[j], ())) > len(in_bank)
+        )
+        return cls(matched, bank, np.array(list(found.values())), responses.n_items, longer)
 
     @property
     def unmeasured(self) -> tuple[Hashable, ...]:
@@ -307,8 +313,23 @@ class FixedItems:
             may_differ=None if model.may_differ is None else model.may_differ & ~self.mask,
             bank_covariances=self._covariances_by_item(model, columns),
             bank=self._held_bank(columns),
-            warnings=(*model.warnings, *self._about_misnamed(items), *self._about_factors(model)),
+            warnings=(
+                *model.warnings,
+                *self._about_misnamed(items),
+                *self._about_factors(model),
+                *self._about_longer_scales(),
+            ),
         )
+
+    def _about_longer_scales(self) -> list[str]:
+        """A warning, or none, of bank items whose answer scale has more steps than in the bank."""
+        if not self.longer:
+            return []
+        return [
+            f"The answer scale of {listing(self.longer)} has more steps than in the bank. These "
+            "items keep the bank's categories, also where sum scores reverse them. If they were "
+            f"asked on the longer scale, drop them from the bank; otherwise mend {arg.categories}."
+        ]
 
     def _about_misnamed(self, items: tuple[Hashable, ...]) -> list[str]:
         """A warning, or none, of new items that have nearly the names of absent bank items."""

@@ -33,7 +33,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._option_table import checked_options, refuse_idle_validation
 from pybjme._options import whole_number
 from pybjme._responses import Responses, read_with
-from pybjme._responses.parts import MemoryPart, rows_of
+from pybjme._responses.unknown import responses_of_kept
 from pybjme._result.post_estimation import FittedData, PostEstimation
 from pybjme._result.results import Results
 from pybjme._start.rotation import oblimin
@@ -157,7 +157,7 @@ def fit_published(
             )
             starts = [(parameters, scores[rows]) for parameters, scores in starts]
             sample = sample.subset(Subsample(rows))
-            responses = _fitted_half(responses, sample, rows, len(tuning))
+            responses = _fitted_half(responses, rows, len(tuning))
         workers.stage("final fit", 0.9)
         # An iterate's states are the respondents' scores, packed block by block.
         mode = best_of_starts(sample, starts, chosen_penalty, _control)
@@ -197,25 +197,11 @@ def fit_published(
     return Fit(Results(record, PostEstimation(record, FittedData(responses, threads))))
 
 
-def _fitted_half(
-    responses: Responses, half: LocalSample, rows: np.ndarray, n_tuning: int
-) -> Responses:
-    """The responses of the `rows` that the sample `half` holds, with a note on the others."""
-    codes, weights = half.take()
+def _fitted_half(responses: Responses, rows: np.ndarray, n_tuning: int) -> Responses:
+    """The responses of these `rows`, with a note on the others."""
+    half = responses_of_kept(responses, np.isin(np.arange(len(responses.index)), rows))
     note = f"{n_tuning:,} other respondents were used to choose the penalty."
-    choices = responses.choices
-    if choices is not None:
-        is_fitted = np.isin(np.arange(len(responses.index)), rows)
-        choices = replace(choices, parts=rows_of(choices.parts, is_fitted))
-    return Responses(
-        responses.codebook,
-        (MemoryPart(codes),),
-        responses.index[rows],
-        (*responses.notes, note),
-        responses.warnings,
-        None if responses.weights is None else weights.astype(np.float64),
-        choices=choices,
-    )
+    return replace(half, notes=(*half.notes, note))
 
 
 def _with_given_values(drawn: Start, start: Any, responses: Responses) -> Start:

@@ -143,13 +143,14 @@ class Sample(ABC):
         a graded item needs some count to keep its two intercepts in order. One that the whole
         sample lacks, as a fold or a subsample can by chance, gets half an answer, shared among the
         groups. One that only some groups lack gets `TRACE_COUNT`. So does one that nobody in the
-        full data chose, which `unused` lists as (item, intercept).
+        full data chose, which `unused` lists as (item, intercept), and one that only respondents
+        of next to no weight chose, such as the careless.
         """
         counts = self.counts_by_group if n_groups > 1 else self.counts[None]
         substitutes = np.where(self.counts > 0, TRACE_COUNT, ABSENT_COUNT / n_groups)
         for item, intercept in unused:
             substitutes[item, intercept + 1] = TRACE_COUNT
-        return np.where(counts > 0, counts, substitutes)
+        return np.where(counts > 0, np.maximum(counts, TRACE_COUNT), substitutes)
 
     @cached_property
     def size(self) -> float:

@@ -25,6 +25,7 @@ from pybjme._model.table import Members, ParameterTable
 from pybjme._refinement.linking import incomplete_design_start
 from pybjme._start.acquiescence import (
     Acquiescence,
+    do_opposites_disagree,
     find_acquiescence,
     has_reversed_items,
     main_share,
@@ -201,7 +202,8 @@ class CommonSpace:
 
         Strong acquiescence would displace one of the traits, so one more factor is tried too. It
         can also turn the rotation until the two wordings have factors of their own. So the traits
-        are tried without it, if they are then simpler than any factors with it.
+        are tried without it. That would also make opposites of unrelated scales, so it counts only
+        if they are then simpler, and if their opposite items do correlate negatively.
         """
         control = self.control
         if has_reversed_items(self._oblimin(n_traits).loadings, control):
@@ -213,9 +215,13 @@ class CommonSpace:
             return True
         if n_traits == 1:  # there is no rotation to mislead, and one factor is always simple
             return False
-        cleared = self.less_acquiescence(self.acquiescence(n_traits))._oblimin(n_traits).loadings
-        is_simpler = main_share(cleared) > main_share(with_one_more)
-        return is_simpler and has_reversed_items(cleared, control)
+        cleared = self.less_acquiescence(self.acquiescence(n_traits)).level(n_traits)
+        loadings = cleared.loadings[self._core]
+        return (
+            has_reversed_items(loadings, control)
+            and main_share(loadings) > main_share(with_one_more)
+            and do_opposites_disagree(loadings, self.factors(n_traits + 1))
+        )
 
     def acquiescence(self, n_traits: int) -> Acquiescence:
         """Fit acquiescence beside this many traits, by least squares on the core's correlations.

@@ -251,7 +251,7 @@ def _gradients_of_constants(
     """
     n_items, n_intercepts = parameters.intercepts.shape
     n_codes = parameters.n_categories.max() + 1
-    step = 1e-7
+    step = 1e-9  # under the width of a category that has only a trace of an answer
 
     def constants_at(intercepts: Floats) -> Floats:
         return replace(parameters, intercepts=intercepts).tabulate(POINT, np.float64)[1]

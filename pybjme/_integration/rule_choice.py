@@ -14,7 +14,7 @@ limits are those of the default `Control`.
 | information    | K ≤ 2             | fine grids     | the spread of η: 5, 9 or 21 a factor  |
 |                | otherwise         | spheres        | the spread of η: 2 to 4 spheres       |
 | posterior      | up to 2 traits    | fine grids     | 5 a factor                            |
-| moments        | 3 with guessing   | product grid   | 5 a factor                            |
+| moments        | 3 with guessing   | product grid   | 7 a factor                            |
 |                | otherwise         | none: Gaussian |                                       |
 
 - A *product grid* has the same number of Gauss-Hermite nodes on every axis. A *trial* tries finer
@@ -71,6 +71,7 @@ _LARGEST_GRID_UP_TO = 5000  # rows
 _FEWEST_FOR_WIDE = 5
 _FINE_GRIDS_UP_TO = 2  # factors
 _NODES_FOR_MOMENTS = 5  # a factor, where no item is steep
+_NODES_WITHOUT_FINE_GRIDS = 7  # with five, some who guessed were 0.2 standard errors off
 
 
 # Product grids and draws, which the log-likelihood and the gradient both use.
@@ -414,9 +415,11 @@ def on_grids_for_moments(
     spreads = eta_spreads(posterior, parameters.n_dense)
     is_skewed = (spreads.max(axis=1) > control.normal_posterior_below) | parameters.has_facets
     skewed_rows = np.flatnonzero(is_skewed & has_answers)
+    n_nodes = _NODES_FOR_MOMENTS
     if parameters.n_traits > _FINE_GRIDS_UP_TO:
-        spreads = 0 * spreads  # evenly spaced nodes on so many axes would be too many
-    for rows, part, rule in on_fine_grids(posterior, spreads, _NODES_FOR_MOMENTS, skewed_rows):
+        # Evenly spaced nodes on so many axes would be too many, so no item counts as steep.
+        spreads, n_nodes = 0 * spreads, _NODES_WITHOUT_FINE_GRIDS
+    for rows, part, rule in on_fine_grids(posterior, spreads, n_nodes, skewed_rows):
         for piece in part.in_pieces(len(rule.weights)):
             yield rows[_rows_within(piece, part)], Integral(piece, rule)
 

@@ -20,6 +20,9 @@ def posterior_moments(sample: Sample, iterate: Iterate, control: Control) -> Sco
     With few traits they are those of the true posterior, by quadrature. With more they are those
     of the closest normal distribution.
     """
+    if iterate.parameters.kinds.has_guessing.any():
+        # A guesser's posterior can have two modes, and a score must not depend on the fit's path.
+        iterate = Iterate(iterate.parameters)
     if not moments_use_grids(iterate.parameters, control):
         return score(sample, iterate, SCORING_NODES)[1]
     without_states = replace(iterate, states=None)

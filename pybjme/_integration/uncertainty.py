@@ -23,15 +23,17 @@ from pybjme._engine.passes import (
     EStepSums,
     eta_deviations,
     item_models,
-    typical_posterior_covariance,
 )
 from pybjme._engine.sample import LocalSample, Sample, States
 from pybjme._engine.subsample import Subsample, draw_weighted
 from pybjme._errors import InputError
+from pybjme._integration.correlation_prior import correlation_precision
 from pybjme._integration.covariate_moments import CovariateMoves
 from pybjme._integration.delta_method import derived_errors
 from pybjme._integration.expected import RESPONDENTS_A_PARAMETER, expected_information
 from pybjme._integration.information import information
+from pybjme._integration.inverses import Inverse, generalised_inverse, inverse_with_nan
+from pybjme._integration.item_by_item import item_correlations, variances_item_by_item
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.sandwich import gradient_products, sandwich, unit_deviations
 from pybjme._kernels.layout import Floats
@@ -44,12 +46,9 @@ from pybjme._model.sizes import usual_sizes
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import count_parameters, numbering_of, to_vector
 
-_SINGLE_PRECISION_FROM = 400  # parameters
-
 # What stood for the information: Louis's identity in one matrix, the same item by item, the
 # outer products of the respondents' gradients, or those of simulated respondents.
 Estimator = Literal["observed", "item_by_item", "gradient_products", "expected"]
-_FactorPairs = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
 class Route(NamedTuple):
@@ -124,23 +123,10 @@ class Uncertainty(NamedTuple):
         )
 
 
-class _Inverse(NamedTuple):
-    """A generalised inverse of an information matrix."""
-
-    matrix: Floats  # (P, P), or only its diagonal
-    is_unidentified: NDArray[np.bool_]  # (P,)
-
-    def with_nan(self) -> Floats:
-        """Set the unidentified parameters' rows and columns to NaN in place; return the matrix."""
-        self.matrix[self.is_unidentified] = np.nan
-        self.matrix[:, self.is_unidentified] = np.nan
-        return self.matrix
-
-
 class _InvertedInformation(NamedTuple):
     """The information in a subsample or in everyone, with its inverse."""
 
-    inverse: _Inverse  # the estimates' covariance, or item by item their variances
+    inverse: Inverse  # the estimates' covariance, or item by item their variances
     information: Floats
     estimator: Estimator
     # (P,): the diagonal of the items' complete-data information; empty if everyone was taken.
@@ -197,7 +183,7 @@ def uncertainty(
     result = Uncertainty.of(np.sqrt(covariance.diagonal()), numbering, correlations)
     if not is_small:
         numbers = item_numbers(numbering)
-        within = _item_correlations(covariance[numbers[:, :, None], numbers[:, None]], numbers)
+        within = item_correlations(covariance[numbers[:, :, None], numbers[:, None]], numbers)
         result = result._replace(within_items=within)
     derived = derived_errors(parameters, table, numbering, covariance, sample.sizes_by_group)
     return result._replace(design_effects=design_effects, derived=derived, route=route)
@@ -299,10 +285,11 @@ def _whole_covariance(
         covariance, design_effects = sandwich(
             covariance, observed, gradient_deviations, moment_deviations
         )
+        covariance = (covariance + covariance.T) / 2  # only one triangle is saved
     elif moment_deviations is not None:
         covariance += moment_deviations.T @ moment_deviations
     is_unidentified = is_unidentified | ~(covariance.diagonal() > 0)
-    return _Inverse(covariance, is_unidentified).with_nan(), design_effects
+    return Inverse(covariance, is_unidentified).with_nan(), design_effects
 
 
 def asymptote_precisions(parameters: Parameters, numbering: Blocks) -> Floats:
@@ -326,8 +313,8 @@ def _invert_information(
 ) -> _InvertedInformation:
     """Compute a sample's observed information, and invert it in one matrix or item by item.
 
-    If a model with facets seems to have unidentified parameters, the outer products of the
-    respondents' gradients take the place of the information. A small sample is simulated many
+    If a model with facets or guessing seems to have unidentified parameters, the outer products of
+    the respondents' gradients take the place of the information. A small sample is simulated many
     times over for that.
     """
     numbering, n = chain.numbering, chain.n_parameters
@@ -338,24 +325,27 @@ def _invert_information(
     if in_one_matrix:
         estimator = "observed"
         inverse = _invert_with_prior(observed[:n, :n].copy(), parameters, table, numbering, sizes)
-        if parameters.has_facets and inverse.is_unidentified.any():
-            # Where few answered two items of a set, so little is known of its slopes that the
-            # rule's error can make Louis's difference negative. A sum of squares cannot be.
+        is_flat = parameters.has_facets or parameters.kinds.has_guessing.any()
+        if is_flat and inverse.is_unidentified.any():
+            # So little may be known of a facet's slopes, or along the ridge of an item with
+            # guessing, that the rule's error makes Louis's difference negative. A sum of squares
+            # cannot be.
             if sample.n_rows < RESPONDENTS_A_PARAMETER * n and not parameters.shares.any():
                 estimator = "expected"
                 observed = expected_information(sample, parameters, chain, n, control)
             else:
                 estimator = "gradient_products"
                 observed = gradient_products(sample, parameters, chain, control)
+            observed[:n, :n] += np.diag(asymptote_precisions(parameters, numbering))
             inverse = _invert_with_prior(
                 observed[:n, :n].copy(), parameters, table, numbering, sizes
             )
     else:
         estimator = "item_by_item"
-        variances, within_items = _variances_item_by_item(observed, sample, parameters, numbering)
+        variances, within_items = variances_item_by_item(observed, sample, parameters, numbering)
         share_numbers = numbering["shares"][numbering["shares"] >= 0]
-        variances[share_numbers] = _inverse(share_information).diagonal()
-        inverse = _Inverse(variances, np.isnan(variances))
+        variances[share_numbers] = inverse_with_nan(share_information).diagonal()
+        inverse = Inverse(variances, np.isnan(variances))
     curvatures = _item_curvatures(sample, parameters, numbering) if is_subsample else np.zeros(0)
     return _InvertedInformation(inverse, observed, estimator, curvatures, within_items)
 
@@ -366,7 +356,7 @@ def _invert_with_prior(
     table: ParameterTable,
     numbering: Blocks,
     group_sizes: Floats,
-) -> _Inverse:
+) -> Inverse:
     """The covariance of estimates whose correlations may have a prior at the rotation's values.
 
     Without that prior it is the inverse of the `observed` information, which may be overwritten.
@@ -377,135 +367,12 @@ def _invert_with_prior(
     usual = to_vector(usual_sizes(parameters), numbering)
     used, precision = correlation_precision(parameters, table, numbering, group_sizes)
     if not len(used):
-        return _generalised_inverse(observed, usual)
+        return generalised_inverse(observed, usual)
     observed[np.ix_(used, used)] += precision
-    covariance, is_unidentified = _generalised_inverse(observed, usual)
+    covariance, is_unidentified = generalised_inverse(observed, usual)
     columns = covariance[:, used]
     added = columns @ (precision + precision @ columns[used] @ precision) @ columns.T
-    return _Inverse(covariance + added, is_unidentified)
-
-
-def correlation_precision(
-    parameters: Parameters, table: ParameterTable, numbering: Blocks, group_sizes: Floats
-) -> tuple[NDArray[np.intp], Floats]:
-    """The numbers of the parameters that the correlations' prior acts on, and its precision there.
-
-    The prior holds as much as `prior_weight` × N directly observed θ would. Without one, both
-    results are empty.
-    """
-    k, m = np.nonzero(np.tril(numbering["covariances"][0] >= 0))
-    if not table.prior_weight or not len(k):
-        return np.zeros(0, np.intp), np.zeros((0, 0))
-    n_parameters = count_parameters(numbering)
-    jacobian = _correlation_jacobian(parameters, numbering, group_sizes, (k, m), n_parameters)
-    used = np.flatnonzero(jacobian.any(axis=0))
-    jacobian = jacobian[:, used]
-    correlations = parameters.correlations
-    in_one_observation = _covariance_of_correlations(
-        correlations, correlations, (k[:, None], m[:, None]), (k, m)
-    )
-    prior_size = table.prior_weight * group_sizes.sum()
-    return used, prior_size * jacobian.T @ np.linalg.solve(in_one_observation, jacobian)
-
-
-def _correlation_jacobian(
-    parameters: Parameters,
-    numbering: Blocks,
-    group_sizes: Floats,
-    pairs: _FactorPairs,
-    n_parameters: int,
-) -> Floats:
-    """How the correlations of these `pairs` of factors move with the parameters; (pairs, P).
-
-    The correlations are averaged over the groups, in proportion to their sizes.
-    """
-    k, m = pairs
-    rows = np.arange(len(k))
-    jacobian = np.zeros((len(k), n_parameters + 1))  # the last column takes the number −1
-    group_shares = group_sizes / group_sizes.sum()
-    for numbers, covariance, share in zip(
-        numbering["covariances"], parameters.covariances, group_shares, strict=False
-    ):
-        variances = covariance.diagonal()
-        in_covariance = share / np.sqrt(variances[k] * variances[m])
-        jacobian[rows, numbers[k, m]] = in_covariance
-        for factor in (k, m):
-            in_variance = -in_covariance * covariance[k, m] / variances[factor] / 2
-            jacobian[rows, numbers[factor, factor]] = in_variance
-    return jacobian[:, :-1]
-
-
-def _covariance_of_correlations(
-    correlations: Floats, moments: Floats, first: _FactorPairs, second: _FactorPairs
-) -> Floats:
-    """N times the covariance of the estimated correlations of the `first` and the `second` pairs.
-
-    The factors have these `correlations`, and are seen with normal errors, with which their
-    covariance is S, the `moments`. N times the covariance of the sample moments (k, m) and (p, r)
-    is then SₖₚSₘᵣ + SₖᵣSₘₚ, and the delta method does the rest. The index arrays are broadcast.
-    """
-
-    def linear_terms(k: NDArray, m: NDArray) -> list[tuple[Floats | float, NDArray, NDArray]]:
-        """A correlation's derivative in its covariance and two variances, with their indices."""
-        return [(1, k, m), (-correlations[k, m] / 2, k, k), (-correlations[k, m] / 2, m, m)]
-
-    return np.sum(
-        [
-            left * right * (moments[k, p] * moments[m, r] + moments[k, r] * moments[m, p])
-            for left, k, m in linear_terms(*first)
-            for right, p, r in linear_terms(*second)
-        ],
-        axis=0,
-    )
-
-
-def _variances_item_by_item(
-    by_item: Floats, sample: Sample, parameters: Parameters, numbering: Blocks
-) -> tuple[Floats, NDArray[np.float32]]:
-    """The variances (P,) in a test that is too long for one matrix, and each item's correlations.
-
-    `by_item` (J, D, D) is each item's information, with its estimated parameters first. Its inverse
-    holds the other items fixed, and with them the factors' origin and unit, so the variance that
-    those cause is added. In such a test they, and the correlations, are as uncertain as the moments
-    of θ seen with a typical respondent's error. Parameters of any other kind are left at NaN.
-    """
-    prior = parameters.covariance
-    posterior = typical_posterior_covariance(sample, parameters)
-    loadings = parameters.loadings
-    both_in_use = np.outer(parameters.in_use, parameters.in_use)
-    # Σ (Σ − V)⁻¹ Σ is the covariance of θ plus the error of its unshrunken estimate.
-    moments = prior @ np.linalg.pinv((prior - posterior) * both_in_use) @ prior
-    # N times the variance that the origin gives to each item's η, and the unit to each slope.
-    from_origin = ((loadings @ moments) * loadings).sum(axis=1, keepdims=True)
-    from_unit = (loadings * moments.diagonal() / prior.diagonal()) ** 2 / 2
-    # The origin moves all of an item's intercepts at once.
-    by_origin = np.hstack([0 * loadings, np.sqrt(from_origin) * parameters.kinds.eta_multiples])
-    covariances = outer_products(by_origin) / sample.size
-    slopes = np.arange(loadings.shape[1])
-    covariances[:, slopes, slopes] += from_unit / sample.size
-
-    variances = np.full(count_parameters(numbering) + 1, np.nan)  # the last takes the number −1
-    all_numbers = item_numbers(numbering)
-    n_sharing = np.bincount(all_numbers[all_numbers >= 0])
-    for numbers, item_information, block in zip(all_numbers, by_item, covariances, strict=True):
-        is_estimated = numbers >= 0
-        estimated = numbers[is_estimated]
-        within_item = _inverse(item_information[: len(estimated), : len(estimated)])
-        # A tied slope is nothing but its factor's unit.
-        is_untied = n_sharing[estimated] == 1
-        block[np.ix_(is_estimated, is_estimated)] += within_item * np.outer(is_untied, is_untied)
-        variances[estimated] = block.diagonal()[is_estimated]
-    k, m = np.ogrid[: len(prior), : len(prior)]
-    correlation_variances = _covariance_of_correlations(prior, moments, (k, m), (k, m))
-    variances[numbering["covariances"][0]] = correlation_variances / sample.size
-    return variances[:-1], _item_correlations(covariances, all_numbers)
-
-
-def _item_correlations(covariances: Floats, numbers: NDArray[np.intp]) -> NDArray[np.float32]:
-    """The items' `covariances` (J, D, D) as correlations, with zeros where `numbers` are −1."""
-    variances = covariances.diagonal(axis1=1, axis2=2)
-    scales = np.where((numbers >= 0) & (variances > 0), variances, np.inf) ** -0.5
-    return np.nan_to_num(covariances * outer_products(scales)).astype(np.float32)
+    return Inverse(covariance + added, is_unidentified)
 
 
 def _item_curvatures(
@@ -531,55 +398,3 @@ def _block_gaussian_sums(
 ) -> tuple[None, EStepSums]:
     """A pass that gives a block's E-step sums under its Gaussian posteriors, on four nodes of η."""
     return None, Posterior.settled(block, state, parameters).gaussian_sums(4)
-
-
-def _inverse(matrix: Floats) -> Floats:
-    """Invert an information matrix, with NaN in the rows and columns of unidentified parameters."""
-    return _generalised_inverse(matrix).with_nan()
-
-
-def _generalised_inverse(matrix: Floats, usual: Floats | float = 1.0) -> _Inverse:
-    """Invert an information matrix within the directions that have information.
-
-    It is scaled to a unit diagonal, and inverted by Cholesky where that is safe. Otherwise the
-    eigenvalues up to 1e-6 are dropped, and a parameter is unidentified if its squared weights in
-    their eigenvectors add up to over 1e-4. `usual` has the parameters' usual sizes, against which
-    an information counts as none.
-    """
-    if not len(matrix):
-        return _Inverse(matrix, np.zeros(0, bool))
-    scale = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-12 / usual**2))
-    scales = np.outer(scale, scale)
-    scaled = matrix * scales
-    inverse = _cholesky_inverse(scaled)
-    if inverse is not None:
-        return _Inverse(inverse * scales, np.zeros(len(inverse), bool))
-    values, vectors = np.linalg.eigh(scaled)
-    is_informed = values > 1e-6
-    root = vectors[:, is_informed] / np.sqrt(values[is_informed])
-    is_unidentified = (vectors[:, ~is_informed] ** 2).sum(axis=1) > 1e-4
-    return _Inverse(root @ root.T * scales, is_unidentified)
-
-
-def _cholesky_inverse(scaled: Floats) -> Floats | None:
-    """The inverse of a matrix with a unit diagonal, or None unless it is safely positive definite.
-
-    It is safe if the inverse's diagonal stays under 1e4. A large matrix is first tried in single
-    precision, with a limit of 100.
-    """
-    from scipy.linalg import lapack
-
-    attempts = [(lapack.dpotrf, lapack.dpotri, 1e4)]
-    if len(scaled) >= _SINGLE_PRECISION_FROM:
-        # Single precision halves the time, and adds no more error than the sums have brought.
-        attempts.insert(0, (lapack.spotrf, lapack.spotri, 100))
-    for factorize, invert, largest_diagonal in attempts:
-        root, failed = factorize(scaled.T, lower=False)
-        if failed:
-            continue
-        lower = invert(root, lower=False, overwrite_c=True)[0].T
-        if lower.diagonal().max() < largest_diagonal:
-            inverse = lower + lower.T
-            np.fill_diagonal(inverse, lower.diagonal())
-            return inverse
-    return None

@@ -26,6 +26,9 @@ from pybjme._model.table import ParameterTable
 COARSE_GRID = (0.01, 0.1, 1.0, 10.0, 100.0)
 _PENALTY_RANGE = (1e-4, 1e12)  # the search strides no further than this
 _FLAT_TOLERANCE = 1e-5  # errors that differ by less than this share count as equal
+# Errors of the same empty model differ by less than this share. Where only the first fold was
+# empty, they differed by three to ten times as much.
+_SOLVER_NOISE = 5e-4
 _FEWEST_TO_DRAW = 8  # values of λ; the search often ends after four
 
 
@@ -43,12 +46,13 @@ class ValidationCurve:
     def best(self) -> float:
         """The λ with the least error, summed over the folds.
 
-        Once λ has zeroed every loading, more of it changes nothing. So the values from the second
-        such λ on do not count.
+        Once λ has zeroed every loading, more of it changes only how soon the solver stops. The path
+        shows that for the first fold alone, so a further λ counts if it clearly lowers the error.
         """
+        total_errors = self.errors.sum(axis=1)
         is_all_zero = ~self.path.any(axis=(1, 2))
-        is_repeat = np.cumsum(is_all_zero) > 1
-        total_errors = np.where(is_repeat, np.inf, self.errors.sum(axis=1))
+        is_no_better = total_errors > (1 - _SOLVER_NOISE) * total_errors[is_all_zero.argmax()]
+        total_errors = np.where((np.cumsum(is_all_zero) > 1) & is_no_better, np.inf, total_errors)
         return float(self.penalties[total_errors.argmin()])
 
     @property

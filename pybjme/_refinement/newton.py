@@ -18,11 +18,11 @@ from pybjme._control import Control
 from pybjme._engine.guessing import is_near_difficulty_limit, with_difficulty_limit
 from pybjme._engine.passes import Iterate
 from pybjme._integration.correction import exact_sums
+from pybjme._integration.correlation_prior import correlation_precision
 from pybjme._integration.rule_choice import GradientRule
 from pybjme._integration.sandwich import gradient_products
 from pybjme._integration.uncertainty import (
     asymptote_precisions,
-    correlation_precision,
     information_subsample,
 )
 from pybjme._kernels.layout import Floats

@@ -23,7 +23,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.specification import GivenStart
-from pybjme._model.table import FIXED, FREE, ParameterTable
+from pybjme._model.table import FIXED, FREE, PENALISED, ParameterTable
 from pybjme._model.vector import count_parameters, numbering_of
 from pybjme._refinement.constrained_start import constrained_start
 from pybjme._refinement.dif_tests import wald_tests
@@ -112,7 +112,6 @@ def estimate(
             return estimate(sample, start, reduced, control, tol, given_starts)
 
     # 2. Tell the groups' means from the items' effects.
-    equal_means = progress.parameters.prior.means
     progress, table = with_sparsest_effects(progress, table, control)
     # From here on `table` also records choices, which are no part of the model that is reported.
     reported_table = table
@@ -159,14 +158,14 @@ def estimate(
             progress = finish(progress, table, phase, control)
             needs_correction = False
         else:
-            result = _as_result(progress, reported_table, equal_means, control)
+            result = _as_result(progress, reported_table, control)
             if tol is None:
                 return result
             tests = wald_tests(sample, result.parameters, reported_table, control)
-            if tests is None:
-                return result
-            if not tests.failed.any():
-                return replace(result, uncertainty=tests.uncertainty)
+            if tests is None or not tests.failed.any():
+                equal_means = _means_with_equal_items(progress, table, control)
+                uncertainty = tests.uncertainty if tests else None
+                return replace(result, equal_means=equal_means, uncertainty=uncertainty)
             table = table.deciding("dif", tests.failed, FIXED)
             progress = run_phase(progress, table, phase, control)
             needs_correction = not is_bias_negligible
@@ -216,7 +215,7 @@ def _without_surplus_factors(
     def coarse_fit(start: Progress, table: ParameterTable) -> tuple[Progress, Refined]:
         """Run a coarse phase that selects in all blocks, and evaluate where it ends."""
         end = run_phase(start, table, Phase.coarse(control, *_SELECTABLE), control)
-        return end, _as_result(end, table, end.parameters.prior.means, control)
+        return end, _as_result(end, table, control)
 
     progress, current = coarse_fit(progress, table)
     while has_weak_factor(current.parameters, control):
@@ -328,9 +327,24 @@ def _capped_curvatures(progress: Progress) -> Blocks:
     return progress.curvatures | {"dif": capped}
 
 
-def _as_result(
-    progress: Progress, table: ParameterTable, equal_means: Floats, control: Control
-) -> Refined:
+def _means_with_equal_items(progress: Progress, table: ParameterTable, control: Control) -> Floats:
+    """Return the groups' means (G, K) as they would be without the effects that the data chose.
+
+    Two coarse phases of the same length begin at the estimates, with and without those effects.
+    Both drift alike toward the bound's maximum, so only their difference is added to the estimates.
+    """
+    means = progress.parameters.prior.means
+    if not progress.parameters.dif[table.statuses["dif"] == PENALISED].any():
+        return means
+    phase = Phase.coarse(control)
+    # A phase takes the posteriors from its start, so each gets a copy.
+    without = run_phase(copy(progress), table.deciding("dif", True, FIXED), phase, control)
+    phase = phase._replace(tol=0, limit=without.n_steps - progress.n_steps)
+    with_effects = run_phase(copy(progress), table, phase, control)
+    return means + without.parameters.prior.means - with_effects.parameters.prior.means
+
+
+def _as_result(progress: Progress, table: ParameterTable, control: Control) -> Refined:
     """Evaluate the bound and BIC where a phase ended, by one more E-step, and gather the result.
 
     The bound is E log p(answers, θ) plus the posteriors' entropy, plus the parts of any careless
@@ -368,7 +382,7 @@ def _as_result(
         criterion,
         progress.converged,
         progress.n_steps,
-        equal_means,
+        parameters.prior.means,
         careless,
         table,
         outcome_log_likelihood,

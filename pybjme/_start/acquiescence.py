@@ -107,6 +107,16 @@ def has_reversed_items(rotated: Floats, control: Control) -> bool:
     return bool(minority_squares > control.some_reversed * (main**2).sum())
 
 
+def do_opposites_disagree(rotated: Floats, unrotated: Floats) -> bool:
+    """Whether the items at the two ends of the `rotated` factors correlate negatively on average.
+
+    The correlations are those that the orthogonal `unrotated` loadings (J, any number) imply.
+    """
+    main = _main_loadings(rotated)
+    at_top, at_bottom = (np.maximum(sign * main, 0).T @ unrotated for sign in (1, -1))
+    return bool((at_top * at_bottom).sum() < 0)
+
+
 def main_share(rotated: Floats) -> float:
     """Return the share of all squared loadings (J, K) that the items' largest ones have."""
     return float((_main_loadings(rotated) ** 2).sum() / (rotated**2).sum())

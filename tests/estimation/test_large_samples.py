@@ -17,8 +17,9 @@ from pybjme._engine import blocks
 from pybjme._engine.source import open_sample
 from pybjme._engine.subsample import draw_subsample, draw_weighted
 from pybjme._engine.workers import Workers
+from pybjme._integration.inverses import inverse_with_nan
 from pybjme._integration.likelihood import log_likelihood
-from pybjme._integration.uncertainty import _inverse, uncertainty
+from pybjme._integration.uncertainty import uncertainty
 from pybjme._result.fit import results_of
 from pybjme.metrics import align, recovery
 
@@ -195,7 +196,7 @@ def test_a_large_information_is_inverted_precisely_however_it_is_conditioned(sma
     matrix = axes * np.r_[smallest, rng.uniform(0.3, 2, 499)] @ axes.T
     exact = np.linalg.inv(matrix)
     scales = np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
-    np.testing.assert_allclose(_inverse(matrix) / scales, exact / scales, atol=2e-5)
+    np.testing.assert_allclose(inverse_with_nan(matrix) / scales, exact / scales, atol=2e-5)
 
 
 def test_a_long_test_has_the_errors_of_its_response_styles():

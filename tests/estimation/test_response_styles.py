@@ -165,6 +165,16 @@ def test_an_honest_never_throughout_is_not_careless(never_ill):
         assert (pybjme.fit(responses, 2, response_styles=True).careless > 0.5).mean() < 0.02
 
 
+def test_a_category_that_only_the_careless_chose_leaves_the_standard_errors():
+    truth = pybjme.simulate(1500, 24, 2, acquiescence=0.5, careless=0.06, seed=3)
+    answers = truth.responses.replace({"item7": {2: 1}})
+    answers.iloc[0] = 2
+    fit = pybjme.fit(answers, 2, response_styles=True)
+    without = pybjme.fit(answers.iloc[1:], 2, response_styles=True)
+    assert fit.converged
+    np.testing.assert_allclose(fit.loadings_se, without.loadings_se, rtol=0.08)
+
+
 def test_weights_and_sparse_data():
     truth = pybjme.simulate(4000, 100, 2, acquiescence=0.6, careless=0.1)
     responses, weights = with_holes(truth.responses, 0.72), 1 + np.arange(4000) % 2
