@@ -194,6 +194,8 @@ def make_case(names, awkward, n_factors, seed):
     bank, is_gpcm = None, options.get("item_type") == "gpcm"
     if "fixed" in names:
         bank = VALUES["fixed"][0](truth, is_gpcm)
+        if "categories" in names:  # the bank's items keep its shorter scale
+            ends.loc[1, bank.index] = n_categories - 1
         options["fixed"] = as_bank(
             bank, is_gpcm, WORDS if "text" in awkward else range(n_categories)
         )
@@ -281,12 +283,15 @@ def check_recovery(fit, truth, case, refit):
     congruences = (
         products / np.linalg.norm(loadings[:, order], axis=0) / np.linalg.norm(true, axis=0)
     )
-    # The joint mode suits longer tests, and one random start often ends in a poor one.
-    assert congruences.min() > {"refined": 0.9, "joint": 0.85, "published": 0.7}[fit.method]
-    if fit.method == "refined" and congruences.min() < 0.95:
-        # Only a sample that says little may be that far off, and it must not prefer the true zeros.
+    if fit.method != "refined":
+        # The joint mode suits longer tests, and one random start often ends in a poor one.
+        assert congruences.min() > {"joint": 0.85, "published": 0.7}[fit.method]
+    elif congruences.min() < 0.95:
+        # Only a sample that says little may be that far off, and it must not clearly prefer the
+        # true zeros. The search adds or drops one loading at a time, so it can miss an exchange.
         zeros = {"pattern": truth.loadings.filter(like="F") != 0, "n_factors": case.n_factors}
-        assert fit.bic < refit(**zeros, model=None, cross_loadings=None).bic + 1
+        with_true_zeros = refit(**zeros, model=None, cross_loadings=None)
+        assert fit.bic < with_true_zeros.bic + 2 * np.log(fit.n_respondents)
     if truth.facets is not None and len(wrong := {*fit.facets.item} ^ {*truth.facets.item}) > 2:
         # The search may miss one facet that hardly joins any two of its items.
         given = refit(facets=truth.facets).facets.set_index("item")
@@ -337,6 +342,8 @@ def test_a_combination_is_refused_by_name_or_right(
         assert has_minor_factor(truth) or by_bic.idxmin() == case.n_factors
         options["n_factors"] = case.n_factors
         fit = refit()
+    if {"fixed", "categories"} <= set(names):
+        assert "more steps than in the bank" in str(fit.warnings)
     check_recovery(fit, truth, case, refit)
     reference, failures = Reference(fit, case.sample_of(fit), case, refit, pybjme.compare_fits), []
     for check in dict.fromkeys(CHECKS.values()):

@@ -29,10 +29,12 @@ def cell_terms(codes, eta, group, is_gpcm):
         return log_p * seen, slope * seen, in_parameters
 
     cuts = np.pad(intercepts, [(0, 0), (1, 1)], constant_values=[(0, 0), (np.inf, -np.inf)])
-    upper, lower = (cuts[item, category + n].astype(eta.dtype) for n in (0, 1))
+    upper, lower = (cuts[item, category + n] for n in (0, 1))
+    # A category that only the careless chose can be narrower than the rounding of float32.
+    width = -np.expm1(lower - upper).astype(eta.dtype)
+    upper, lower = upper.astype(eta.dtype), lower.astype(eta.dtype)
     above, below = expit(-eta - upper), expit(eta + lower)
     # σ(η + upper) − σ(η + lower), written without a difference of large terms.
-    width = -np.expm1(lower - upper)
     log_p = np.log(np.maximum((1 - above) * (1 - below), 1e-30) * width)
     of_width = (1 / width - 1)[:, 0]
     in_asymptotes = np.zeros_like(eta[..., :1])

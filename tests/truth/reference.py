@@ -196,16 +196,59 @@ class Reference:
         return [part.reindex(table.index, fill_value=0.0) for part in parts]
 
     @cached_property
+    def difficulty_prior(self):
+        """The slope (P,) and the curvature (P, P) of the log prior that bounds the difficulties.
+
+        It is flat while one of an item's answers is expected to be known and not guessed. Beyond,
+        it is normal in the standardised threshold, with a standard deviation of 0.25.
+        """
+        model, sample = self.model, self.sample
+        has_guessing = (sample.item_types == "3pl").to_numpy()
+        limits = stats.norm.ppf(1 / (sample.weights @ (sample.codes >= 0)))
+
+        def excesses(values):
+            groups, found = model.at(values), []
+            for g, group in enumerate(groups):
+                mean, covariance = sample.factor_moments(groups, g)
+                variances = np.vecdot(group.slopes @ covariance, group.slopes) + np.pi**2 / 3
+                z = (group.slopes @ mean + group.intercepts[:, 0]) / np.sqrt(variances)
+                found.append(np.maximum(limits - z, 0)[has_guessing])
+            return np.concatenate(found) / 0.25 / np.sqrt(len(groups))
+
+        here, moves = excesses(model.estimates), 1e-6 * np.eye(len(model.estimates))
+        if not here.any():
+            return np.zeros(len(moves)), 0 * moves
+        jacobian = np.array([excesses(model.estimates + move) - here for move in moves]) / 1e-6
+        return -jacobian @ here, jacobian @ jacobian.T
+
+    def _closed_gaps(self):
+        """Yield as contrasts (P,) the widths of inner categories that only the careless chose.
+
+        Their maximum is on the edge, at a width of zero, so the two intercepts move as one.
+        """
+        table = self.model.table
+        for j, item in enumerate(self.model.items):
+            rows = (table.item == item) & (table.parameter == "intercept")
+            for c in range(1, rows.sum()):
+                if self.attention @ (self.sample.codes[:, j] == c) < 0.01:
+                    lower, upper = (rows & (table.term == f"d{n}") for n in (c, c + 1))
+                    yield (1.0 * lower - upper).to_numpy()
+
+    @cached_property
     def newton(self):
         """The estimates' covariance, the step that is left to the maximum, and its noise."""
         (first, second), weights = self.likelihood.scores, self.sample.weights
         used = (self.model.table.parameter != "careless_share").to_numpy()
         first, second = first[:, used], second[:, used]
         pull, curvature = (part.to_numpy(float)[used] for part in self.guessing_prior)
-        information = (first.T * weights) @ second + np.diag(curvature)
+        pull = pull + self.difficulty_prior[0][used]
+        curvature = np.diag(curvature) + self.difficulty_prior[1][np.ix_(used, used)]
+        information = (first.T * weights) @ second + curvature
+        for gap in self._closed_gaps():
+            information += 1e9 * np.outer(gap[used], gap[used])
         inverse = np.linalg.pinv((information + information.T) / 2, hermitian=True)
         # The prior's answers vary as independent ones do, whatever the sample's design.
-        of_prior = np.diag(curvature * self.design_effect)
+        of_prior = curvature * self.design_effect
         covariance = inverse @ (self.sample.variance_of_total(first, second) + of_prior) @ inverse
         names = self.model.table.index[used]
         step = inverse @ (weights @ (first + second) / 2 + pull)

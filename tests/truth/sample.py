@@ -137,12 +137,12 @@ def polychorics(codes, weights):
     for _ in range(4):
         gradient, information = slope(rho)
         rho = np.clip(rho + np.clip(gradient / (information + 1e-9), -0.1, 0.1), -0.99, 0.99)
-    # Two binary items with an empty cell have their maximum at the edge.
-    is_binary = (np.count_nonzero(tables.sum(axis=1), axis=1) == 2) & (
-        np.count_nonzero(tables.sum(axis=2), axis=1) == 2
-    )
-    has_gap = is_binary & (np.count_nonzero(tables, axis=(1, 2)) < 4)
-    rho[has_gap] = np.sign(plain[first, second][has_gap])
+    # Where no two respondents are in the same order on both items, or none in opposite orders, the
+    # maximum is at the edge.
+    for sign, own in ((-1, tables), (1, tables[:, ::-1])):
+        n_lower_on_both = own.cumsum(axis=1).cumsum(axis=2)[:, :-1, :-1]
+        has_agreeing = (n_lower_on_both * own[:, 1:, 1:]).any(axis=(1, 2))
+        rho[~has_agreeing & (plain[first, second] != 0)] = sign
     matrix, sizes = np.eye(n_items), np.zeros((n_items, n_items))
     matrix[first, second] = matrix[second, first] = rho
     sizes[first, second] = sizes[second, first] = tables.sum(axis=(1, 2))

@@ -1,5 +1,7 @@
 """Checks of the groups and the covariates."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -47,15 +49,20 @@ def the_effects_have_their_sizes_and_tests(ref):
     assert (found.p_adjusted <= 0.05).all()
     for row, size in zip(rows.itertuples(), found.effect_size, strict=True):
         g, j = model.labels.index(row.group), model.items.index(row.item)
-        without = model.at(np.where(table.index == row.Index, 0, model.estimates))[g]
+        # An effect is judged without the item's other effects, but for those on single thresholds.
+        is_other = rows.index[(rows.item == row.item) & (rows.parameter != "dif_threshold")]
+        alone = np.where(table.index.isin(is_other), 0, model.estimates)
+        with_effect, without = (
+            model.at(np.where(table.index == row.Index, value, alone))[g]
+            for value in (row.estimate, 0)
+        )
         theta, expected = ref.population.factors[ref.population.groups == g], []
-        for group in (model.groups[g], without):
+        for group in (with_effect, without):
             eta = theta @ group.slopes[[j]].T
             p = probabilities(eta, group.intercepts[[j]], model.is_gpcm, group.asymptotes[[j]])
             expected.append(p[:, 0] @ np.arange(p.shape[2]))
         change = np.sign(row.estimate) * np.abs(expected[0] - expected[1]).mean()
-        # Beside another effect on its item, one is judged without that other.
-        assert_allclose(size, change, rtol=0.08 if (rows.item == row.item).sum() == 1 else 0.3)
+        assert_allclose(size, change, rtol=0.08)
 
 
 @checks("dif_impact")
@@ -72,7 +79,7 @@ def the_impact_is_the_change_from_equal_items(ref):
         order = congruences.abs().idxmax()
         signs = [np.sign(congruences.loc[order[name], name]) for name in fit.loadings]
         expected = fit.group_means - equal.group_means[order].to_numpy() * signs
-    margins = 0.02 + 0.5 * fit.group_means_se
+    margins = 0.015 + 0.25 * fit.group_means_se
     assert ((fit.dif_impact - expected).abs() <= margins).all(axis=None)
 
 
@@ -103,7 +110,17 @@ def the_invariance_models_are_at_their_maxima(ref):
         with pytest.raises(pybjme.InputError, match="bank"):
             fit.invariance()
         return
-    table = fit.invariance()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pybjme.FitWarning)
+        warnings.simplefilter("always", pybjme.ConvergenceWarning)
+        table = fit.invariance()
+    if any("did not converge: 'configural'." in str(warning.message) for warning in caught):
+        # One group's answers may not bound the slopes of items with both guessing and a facet.
+        assert len(fit.facets)
+        assert fit.guessing is not None
+        assert table.loc["configural"].drop("n_parameters").isna().all()
+        assert np.isnan(table.lr_p_value.metric)
+        return
     assert table.drop(index="configural").filter(like="lr_").notna().all(axis=None)
     assert_array_equal(table.lr_df[1:], table.n_parameters.diff().abs()[1:])
     assert_allclose(table.lr_p_value, stats.chi2.sf(table.lr_chi_square, table.lr_df))
@@ -120,10 +137,11 @@ def the_invariance_models_are_at_their_maxima(ref):
         signs = np.sign(fit.loadings.iloc[:, 0].to_numpy())
         asymptotes = ref.model.groups[0].asymptotes
         for name, is_metric in (("configural", False), ("metric", True)):
-            best = largest_log_likelihood(
+            best, with_prior = largest_log_likelihood(
                 sample.codes, sample.groups, sample.weights, signs, is_metric, asymptotes
             )
-            assert abs(table.log_likelihood[name] - best) < 0.5, (name, best)
+            # The two differ only where a small group leaves some slope without a bound.
+            assert with_prior - 0.5 < table.log_likelihood[name] < best + 0.5, name
 
 
 @checks("regression", "r_squared")

@@ -93,9 +93,11 @@ def the_resamples_vary_as_the_errors_say(ref):
     if "stability" not in ref.sample.options:
         return
     found, fit = ref.fit.stability(ref.sample.options["stability"]), ref.fit
-    assert found.congruence.min() > 0.85  # in hard data one resample of ten may lose a factor
     # Of ten resamples the limits are the extremes, which lie about three standard errors apart.
     widths = ((found.upper - found.lower) / fit.loadings_se)[found.selected == 1]
     assert widths.median(axis=None) > 2.2
-    if found.congruence.min() > 0.9:  # the standard errors take the factors as they were found
-        assert widths.median(axis=None) < 4.5
+    # The standard errors take the factors and the zeros as they were found. Where a factor is
+    # poorly measured the resamples find others, and rightly vary more.
+    if fit.reliability.min() > 0.6:
+        assert found.congruence.min() > 0.85  # one resample of ten may lose a factor
+        assert widths.median(axis=None) < 4.5 or found.congruence.min() < 0.9

@@ -48,8 +48,9 @@ def the_scores_are_posterior_moments(ref):
     last = len(ref.model.groups) - 1
     members = np.flatnonzero((sample.groups == last) & (sample.codes >= 0).any(axis=1))
     ranked = members[np.argsort(scores[members, 0])]
+    n_draws = 4000 if fit.guessing is None else 24_000  # a guesser's posterior has a long tail
     for rows in (members[:10], ranked[:10], ranked[-10:]):
-        means, variances = mixed(ref, rows, *Draws(ref.model, last, rows, 4000).moments())
+        means, variances = mixed(ref, rows, *Draws(ref.model, last, rows, n_draws).moments())
         assert np.abs((scores[rows] - means) / np.sqrt(variances)).max() < 0.1 + margin
         ratios = fit.scores_se.to_numpy()[rows] / np.sqrt(variances[:, : ref.k])
         assert_allclose(ratios.mean(axis=0), 1, atol=margin)
@@ -96,6 +97,7 @@ def the_joint_stage_is_a_mode_at_the_best_penalty(ref):
     # The published protocol chooses on the second of two grids, which has folds of its own.
     cv = fit.cv.iloc[len(fit.cv) // 2 :] if "published" in options and not is_grid else fit.cv
     (error,) = cv.error[np.isclose(cv.penalty, fit.penalty)]
-    # Penalties beyond the first that leaves no loading give the same model again.
-    is_empty = not (fit.joint if ref.is_refined else fit).loadings.any(axis=None)
-    assert error == cv.error[~(is_empty & (cv.penalty > 1.001 * fit.penalty))].min()
+    assert error == cv.error[cv.penalty < 1.001 * fit.penalty].min()
+    # Penalties beyond the first that leaves no loading give the same model again, up to rounding.
+    is_empty = (fit.joint if ref.is_refined else fit).loadings.to_numpy().astype(bool).sum() <= 1
+    assert error <= cv.error.min() * (1 + 5e-4 * is_empty)
