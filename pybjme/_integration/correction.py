@@ -67,13 +67,18 @@ class Correction:
         control = self._control
         previous_move = self._last_move
         self._last_move = move
+        expected_share = self._leftover_share
+        if previous_move == np.inf:
+            # The expected bias is an upper bound, and the first round has now measured the real
+            # one.
+            self._leftover_share = min(expected_share, 2 * move / self._sample.size**0.5)
         previous_draws = self._rule.n_draws
         self._rule = self._rule.after_move(outside_facets, control)
         if self._rule.n_draws > previous_draws:
             return False
         # The slopes of a steep facet settle more slowly, which the rounds themselves show.
         observed_share = move / max(previous_move, control.negligible_bias)
-        leftover_share = max(self._leftover_share, observed_share)
+        leftover_share = max(expected_share, observed_share)
         return move * min(leftover_share, 0.5) < control.negligible_bias
 
     def at(self, iterate: Iterate) -> ByGroup:
