@@ -17,17 +17,18 @@ import numpy as np
 from pybjme._api.compiling import compile_alongside
 from pybjme._api.facets import with_facets
 from pybjme._api.fit import Fit, fit_of
-from pybjme._api.fixed import FixedItems, as_calibration, reading_with_bank
+from pybjme._api.fixed import FixedItems, as_calibration
+from pybjme._api.fixed_model import with_bank_pattern, with_fixed_items
 from pybjme._api.guessing import refuse_joint_guessing, with_guessing
 from pybjme._api.named import check_stated_model, named_facets, with_statements
 from pybjme._api.options import (
     read_model,
     read_named_model,
-    reading_with_types,
     with_general_factor,
     with_groups,
     with_spacing,
 )
+from pybjme._api.reading import reading_for_fit
 from pybjme._api.waves import refuse_statements, wave_request
 from pybjme._control import DEFAULT, Control
 from pybjme._engine.sample import Sample
@@ -335,11 +336,7 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
     reading = arguments["reading"] | {name: options[name] for name in READING if name in options}
     if named is not None and (options["waves"] is not None or _has_waves(arguments["data"])):
         refuse_statements(named)
-    if named is not None:
-        reading = named.reading(reading, arguments["data"])
-    if bank is not None:
-        reading = reading_with_bank(reading, arguments["data"], bank)
-    reading = reading_with_types(reading, arguments["data"], options["item_type"])
+    reading = reading_for_fit(reading, arguments["data"], named, bank, options["item_type"])
     read = read_with(arguments["data"], "fit", **reading)
 
     # Responses that were read beforehand may bring these along, so the data say what is given.
@@ -406,7 +403,7 @@ def _build_model(
             is_checked=fixed is None,
         )
         if fixed is not None:
-            model = fixed.with_pattern(model)
+            model = with_bank_pattern(fixed, model)
     else:
         model = read_named_model(named, read, options)
         facets = named_facets(named, read, facets)
@@ -428,7 +425,7 @@ def _build_model(
     if named is not None:
         model = with_statements(model, named, responses, options)
     if fixed is not None:
-        model = fixed.held_in(model, responses.items)
+        model = with_fixed_items(fixed, model, responses.items)
     if model.specification is not None:
         check_stated_model(model, named)
     return model, responses

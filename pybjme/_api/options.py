@@ -24,7 +24,6 @@ from pybjme._limits import MAX_FACTORS
 from pybjme._naming import GENERAL
 from pybjme._options import refusal
 from pybjme._responses import Responses
-from pybjme._responses.known import KnownCategories
 from pybjme._responses.responses import item_columns
 from pybjme._responses.selection import by_column
 from pybjme._responses.spacing import with_declared_spacing
@@ -142,20 +141,6 @@ def with_general_factor(model: Model) -> Model:
         )
     # The group factors are first found as correlated ones.
     return replace(model, has_general=True, factor_cov="polychoric", candidates=candidates)
-
-
-def reading_with_types(reading: Mapping[str, Any], data: Any, item_type: Any) -> dict[str, Any]:
-    """Add to the options for reading `data` that the columns named in `item_type` are items.
-
-    A range or a pattern says nothing of the kind, as it selects among the items.
-    """
-    if isinstance(data, Responses) or not isinstance(item_type, Mapping | pd.Series):
-        return dict(reading)
-    named: list[Hashable] = []
-    for key in dict(item_type):
-        named += [key, *key.split(",")] if isinstance(key, str) else [key]
-    categories = KnownCategories.of(reading.get("categories"))._replace(named=tuple(named))
-    return {**reading, "categories": categories}
 
 
 def _read_kinds(item_type: Any, responses: Responses) -> ItemKinds:

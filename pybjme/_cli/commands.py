@@ -15,9 +15,9 @@ from pybjme._api.comparing import compare_fits
 from pybjme._api.exploring import explore as explore_levels
 from pybjme._api.fit import Fit, fit_of, load
 from pybjme._api.fitting import fit as fit_fast
-from pybjme._api.fixed import as_calibration, reading_with_bank
-from pybjme._api.options import reading_with_types
+from pybjme._api.fixed import as_calibration
 from pybjme._api.published import fit_published
+from pybjme._api.reading import reading_for_fit
 from pybjme._cli import inputs, outputs
 from pybjme._cli.console import Console, in_shell_terms
 from pybjme._cli.models import is_table, model_path, open_models
@@ -264,13 +264,13 @@ def _read(flags: Namespace, options: dict[str, Any]) -> Responses:
     if "labels" in options:
         options["labels"] = inputs.read_labels(flags.labels)
     reading = {name: options.pop(name) for name in READING if name in options}
+    named = None
     if "model" in options:
         # The model decides which columns are read, and all those are then fitted.
-        reading = NamedModel(options["model"]).reading(reading)
+        named = NamedModel(options["model"])
         options["items"] = "*"
-    if "fixed" in options:
-        reading = reading_with_bank(reading, flags.file, as_calibration(options["fixed"]))
-    reading = reading_with_types(reading, flags.file, options.get("item_type"))
+    bank = as_calibration(options["fixed"]) if "fixed" in options else None
+    reading = reading_for_fit(reading, flags.file, named, bank, options.get("item_type"))
     return read_responses(flags.file, **reading)
 
 

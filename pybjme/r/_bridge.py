@@ -18,9 +18,9 @@ import pandas as pd
 from pybjme._api.bank import Bank
 from pybjme._api.fit import Fit, _fit_of_stages
 from pybjme._api.fitting import fit
-from pybjme._api.fixed import as_calibration, reading_with_bank
-from pybjme._api.options import reading_with_types
+from pybjme._api.fixed import as_calibration
 from pybjme._api.published import fit_published
+from pybjme._api.reading import reading_for_fit
 from pybjme._bank.calibration import Calibration
 from pybjme._errors import DataWarning, InputError, message_of
 from pybjme._files.table import FILE_OPTIONS
@@ -103,13 +103,13 @@ def _run(
     if action in BANK_ACTIONS:
         return _ACTIONS[action](_as_source(data), **options, **reading)
     _refuse_waves(action, reading, options.get("fit"))
-    if action == "fit" and (named := check_model("model", options.get("model"))) is not None:
+    named = None
+    if action == "fit" and (model := check_model("model", options.get("model"))) is not None:
         # The model decides which columns are read, and all those are then fitted.
-        reading = NamedModel(named).reading(reading)
+        named = NamedModel(model)
         options = options | {"items": "*"}
-    if "fixed" in options:
-        reading = reading_with_bank(reading, data, as_calibration(options["fixed"]))
-    reading = reading_with_types(reading, data, options.get("item_type"))
+    bank = as_calibration(options["fixed"]) if "fixed" in options else None
+    reading = reading_for_fit(reading, data, named, bank, options.get("item_type"))
     with sorting_text_by(_as_r_sorts):
         responses = _read(data, action, options, reading)
     return _ACTIONS[action](responses, **options)
