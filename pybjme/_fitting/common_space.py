@@ -233,9 +233,8 @@ class CommonSpace:
         counts = self._core_answers.counts
         communalities = np.minimum((loadings**2).sum(axis=1), 1 - self.control.smallest_uniqueness)
         kinds = self.kinds.of(np.flatnonzero(self._core).tolist())
-        unit = (
-            1 / kinds.start_values(counts, communalities)[0]
-        )  # the standardised loadings of slope 1
+        # The standardised loadings that go with a slope of 1.
+        unit = 1 / kinds.start_values(counts, communalities)[0]
         size = np.median(counts.sum(axis=1))
         off_diagonal = self._core_correlations.off_diagonal(loadings)
         return find_acquiescence(
@@ -317,7 +316,7 @@ class CommonSpace:
     def _with_correlations(self, correlations: Correlations) -> "CommonSpace":
         """A copy of this space with other `correlations` of the core, and with empty caches."""
         space = copy.copy(self)
-        for name in ("spectrum", "_pairs", "_modularity_terms"):
+        for name in ("spectrum", "_all_pairs", "_modularity_terms"):
             vars(space).pop(name, None)
         vars(space).update(_core_correlations=correlations, _minres={}, _unrotated={}, _rotated={})
         return space
