@@ -207,6 +207,12 @@ def listing(values: Iterable[object], limit: int = 12) -> str:
     return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
 
 
+def first_clauses(clauses: list[str], limit: int) -> str:
+    """Write the first `limit` clauses with semicolons, and then "and n more"."""
+    more = [f"and {len(clauses) - limit} more"] if clauses[limit:] else []
+    return "; ".join(clauses[:limit] + more)
+
+
 def in_a_row(words: Iterable[str]) -> str:
     """Write "a", "a and b" or "a, b and c"."""
     *others, last = words

@@ -291,8 +291,7 @@ class Bank:
         """1 or −1 where an item counts toward a factor's sum, and else 0; shape (J, K)."""
         traits, codebook = self._calibration.parameters.traits, self._calibration.codebook
         keys = scale_keys(traits.standardized, 0 if "general" in traits.roles else None)
-        is_multiple_choice = np.array([item in codebook.keys for item in codebook.items])
-        return np.where(is_multiple_choice[:, None], np.abs(keys), keys)
+        return np.where(codebook.has_key[:, None], np.abs(keys), keys)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

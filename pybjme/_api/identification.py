@@ -139,9 +139,8 @@ def _check_structure(table: ParameterTable, point: Parameters, names: tuple[Hash
     say whether an origin, a unit or some relations are unidentified.
     """
     step = StructuredStep(table, DEFAULT)
-    sums = cross_products_of_start(
-        point, table, np.ones(table.n_groups)
-    )  # of one respondent in each group
+    # The sums of one respondent in each group.
+    sums = cross_products_of_start(point, table, np.ones(table.n_groups))
     information = step.scoring_terms(point.factors, open_origins(table, point), sums)[1]
     scales = np.sqrt(np.maximum(information.diagonal(), 1e-100))
     eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(scales, scales))

@@ -21,6 +21,7 @@ from pybjme._families.kinds import ItemKinds
 from pybjme._fitting.request import Model
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MAX_FACTORS
+from pybjme._model.table import Marks
 from pybjme._naming import GENERAL
 from pybjme._options import refusal
 from pybjme._responses import Responses
@@ -222,15 +223,18 @@ def _read_covariance(matrix: Any, names: tuple[Hashable, ...] | None) -> Floats:
 def with_groups(
     model: Model, responses: Responses, reference: Any, dif: bool, anchors: Any
 ) -> tuple[Model, Responses]:
-    """Add any groups of the data to the model, and put the `reference` first in the responses.
-
-    With `dif`, all items but the `anchors` may differ among the groups. Without it none may.
-    """
+    """Add any groups of the data to the model, and put the `reference` first in the responses."""
     if responses.groups is None:
         return model, responses
-    may_differ = np.full(model.n_items, dif)
-    if anchors is not None:
-        may_differ[item_columns(responses).select(anchors, "anchors")] = False
+    may_differ = items_that_may_differ(responses, dif, anchors)
     groups = responses.groups.with_reference(reference)
     model = replace(model, n_groups=len(groups.labels), may_differ=may_differ)
     return model, replace(responses, groups=groups)
+
+
+def items_that_may_differ(responses: Responses, dif: bool, anchors: Any) -> Marks:
+    """Mark the items (J,) that may differ by group or wave: with `dif`, all but the `anchors`."""
+    may_differ = np.full(responses.n_items, dif)
+    if anchors is not None:
+        may_differ[item_columns(responses).select(anchors, "anchors")] = False
+    return may_differ

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pybjme._api.options import with_groups
+from pybjme._api.options import items_that_may_differ, with_groups
 from pybjme._errors import InputError
 from pybjme._fitting.covariates import with_covariates
 from pybjme._fitting.request import Model, WaveRequest
@@ -19,7 +19,6 @@ from pybjme._limits import MAX_FACETS
 from pybjme._model.waves import WaveLayout
 from pybjme._responses import Responses
 from pybjme._responses.instances import by_respondent
-from pybjme._responses.responses import item_columns
 from pybjme._syntax.named_model import NamedModel
 from pybjme._wording import arg, listing, show
 
@@ -53,9 +52,7 @@ def wave_request(
     whole, wide = with_groups(whole, wide, options["reference"], False, None)
     whole, wide = with_covariates(whole, with_relative_weights(wide))
 
-    may_shift = np.full(responses.n_items, options["dif"])
-    if options["anchors"] is not None:
-        may_shift[item_columns(responses).select(options["anchors"], "anchors")] = False
+    may_shift = items_that_may_differ(responses, options["dif"], options["anchors"])
     if wide.weights is not None:
         responses = replace(responses, weights=wide.weights[occasions.respondent_numbers])
     return WaveRequest(layout, pooled, responses, whole, may_shift), wide

@@ -57,8 +57,7 @@ def find_drift(
     """
     # The zeros and the groups' effects stay those of the fit.
     for block in ("loadings", "dif"):
-        table = table.deciding(block, parameters.blocks[block] != 0, FREE)
-        table = table.deciding(block, True, FIXED)
+        table = table.with_zeros_of(block, parameters.blocks[block])
     design_df = sample.survey.residual_df(table.n_terms) if sample.survey else np.inf
     n_banked = int(table.banked.sum())
     tests = np.full((len(parameters.loadings), 3), np.nan)

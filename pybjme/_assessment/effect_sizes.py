@@ -16,6 +16,12 @@ from pybjme._model.parameters import Parameters
 _GRID = np.linspace(-4.5, 4.5, 61)
 
 
+def _bivariate_rule() -> tuple[Floats, Floats]:
+    """The nodes (2, M) and the weights (M,) of a grid for two independent standard normals."""
+    weights = normal_weights(_GRID)
+    return np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1), np.outer(weights, weights).ravel()
+
+
 def effect_sizes(parameters: Parameters) -> Floats:
     """For each DIF effect, how much it changes the item's expected answer in its group.
 
@@ -27,8 +33,7 @@ def effect_sizes(parameters: Parameters) -> Floats:
     slopes or on η. They do include its other effects on single intercepts.
     """
     k = parameters.n_factors
-    nodes = np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1)
-    weights = np.outer(normal_weights(_GRID), normal_weights(_GRID)).ravel()
+    nodes, weights = _bivariate_rule()
     sizes = []
     for g, j, place in np.argwhere(parameters.dif):
         effect = parameters.dif[g, j, place]
@@ -62,8 +67,7 @@ def changes_of_answers(
     than that of a shift by `smallest_effect`, which is the floor for DIF too.
     """
     population = freed.pooled(sizes)
-    nodes = np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1)
-    weights = np.outer(normal_weights(_GRID), normal_weights(_GRID)).ravel()
+    nodes, weights = _bivariate_rule()
     effect_sizes = np.zeros(len(items))
     for j in np.flatnonzero(items).tolist():
         # The item's η under its old and its new slopes are jointly normal.

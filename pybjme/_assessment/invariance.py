@@ -78,10 +78,8 @@ def invariance_models(
         table = replace(table, kinds=kinds)
         table = table.with_statuses(intercepts=table.statuses["intercepts"] * ~kinds.is_asymptote)
     # Of the slopes that were open to choice, those of the fit are free and the others stay zero.
-    with_zeros = table.deciding("loadings", fit.loadings != 0, FREE)
-    with_zeros = replace(
-        with_zeros.deciding("loadings", True, FIXED), min_loading=0.0, prior_weight=0.0
-    )
+    with_zeros = table.with_zeros_of("loadings", fit.loadings)
+    with_zeros = replace(with_zeros, min_loading=0.0, prior_weight=0.0)
     scalar = with_zeros.with_statuses(dif=np.full(fit.dif.shape, FIXED))
 
     # The configural model falls apart into the groups, and one that is slow holds up no other.

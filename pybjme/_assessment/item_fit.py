@@ -44,7 +44,7 @@ def item_fit(bins: Floats, parameters: Parameters, control: Control) -> ItemFit:
     n_items, n_traits = len(parameters.loadings), parameters.n_traits
     size, eta, observed, expected, variance, slope, slope_eta = join_bins(bins, control)
     is_filled = variance > 0
-    scale = np.where(is_filled, 1 / np.sqrt(np.where(is_filled, variance, 1)), 0)
+    scale = standardizing_scale(variance)
     # What a change in the item's location and slope could explain was used up in estimating them.
     basis = np.stack([slope, slope_eta], axis=2)
     basis[n_items:] = np.stack([size, eta], axis=2)[n_items:]
@@ -71,6 +71,12 @@ def item_fit(bins: Floats, parameters: Parameters, control: Control) -> ItemFit:
     tests[:, 3] /= parameters.n_categories - 1
     means = (values / size for values in (eta, observed, expected, np.sqrt(np.abs(variance))))
     return ItemFit(tests, np.stack([size, *means], axis=2)[rows])
+
+
+def standardizing_scale(variances: Floats) -> Floats:
+    """One over the standard deviation of each group's summed answers; zero for an empty group."""
+    is_filled = variances > 0
+    return np.where(is_filled, 1 / np.sqrt(np.where(is_filled, variances, 1)), 0)
 
 
 def join_bins(bins: Floats, control: Control) -> Floats:

@@ -7,7 +7,7 @@ of `item_fit.py`. The input `bins` has that module's seven sums, for binary item
 import numpy as np
 from scipy.special import ndtri
 
-from pybjme._assessment.item_fit import join_bins
+from pybjme._assessment.item_fit import join_bins, standardizing_scale
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
 
@@ -20,7 +20,7 @@ def shows_guessing(bins: Floats, control: Control) -> bool:
     """Whether one step of Fisher scoring takes c both significantly and clearly above zero."""
     size, _, observed, expected, variance, slope, slope_eta = join_bins(bins, control)
     is_filled = variance > 0
-    scale = np.where(is_filled, 1 / np.sqrt(np.where(is_filled, variance, 1)), 0)
+    scale = standardizing_scale(variance)
     # A rise of c turns wrong answers right. Each item's location and slope take up most of that.
     direction = ((size - expected) * scale)[..., None]
     basis = np.stack([slope, slope_eta], axis=2) * scale[..., None]

@@ -176,9 +176,8 @@ class ModelSpace:
         np.add.at(
             by_item_value, self._groups, np.concatenate([by_slope, 2 * location_errors], axis=2)
         )
-        gradient = np.append(
-            self._chains.T @ by_item_value.ravel(), 0
-        )  # the last takes the padding
+        # A spare last element takes what is added for the number −1.
+        gradient = np.append(self._chains.T @ by_item_value.ravel(), 0)
         if self._steps.numbers.size:
             mean_derivatives, covariance_derivatives = map(
                 derivative, self._moments(self._steps.taken(model.factors))

@@ -9,8 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._assessment.curves import ImpliedMoments, category_numbers, eta_information
+from pybjme._engine.scoring import Scores, score_variances
 from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._model.parameters import Parameters
+
+
+def score_reliabilities(scores: Scores, weights: Floats | None) -> Floats:
+    """The variance of each factor's scores over that plus their error variance; shape (K,)."""
+    variances, errors = score_variances(scores, weights)
+    return variances / (variances + errors)
 
 
 def omega(

@@ -51,7 +51,7 @@ def find_shifts(
     `equal` holds all items equal, and `refit` frees some, from a start. A test has χ², its degrees
     of freedom, the p value and the adjusted one, and is NaN unless the item `may_shift`.
     """
-    has_slope = layout.gathered(equal.parameters.traits.loadings != 0)[layout.firsts]
+    has_slope = layout.of_firsts(equal.parameters.traits.loadings != 0)
     may_shift = may_shift & layout.repeated
     design_df = sample.survey.residual_df(equal.table.n_terms) if sample.survey else np.inf
     n_repeated = int(layout.repeated.sum())
@@ -86,7 +86,7 @@ def shift_sizes(layout: WaveLayout, parameters: Parameters, control: Control) ->
     firsts, n_dense = layout.firsts[layout.items], parameters.n_dense
     by_group = []
     for model in map(parameters.of_group, range(parameters.n_groups)):
-        slopes = layout.gathered(model.loadings[:, :n_dense])[layout.firsts]
+        slopes = layout.of_firsts(model.loadings[:, :n_dense])
         loadings = np.hstack([layout.spread(slopes), model.loadings[:, n_dense:]])
         held = replace(model, loadings=loadings, intercepts=model.intercepts[firsts])
         differs = (held.item_values_by_group[0] != model.item_values_by_group[0]).any(axis=1)
@@ -144,7 +144,7 @@ def _quadratic_model(
     directions = sparse.hstack([directions, identity[:, in_groups[in_groups >= 0]]], "csr")
     owners = np.r_[owners, instances[np.nonzero(in_groups >= 0)[1]]]
 
-    # The observed information made a third of small samples list an item that had not shifted.
+    # With the observed information, small samples would often list an item that has not shifted.
     rows = information_subsample(sample, parameters, chain.n_parameters, control)
     expected = sample.on_rows(rows, expected_information, parameters, chain, shape[1], control)
     gradient = _exact_gradient(sample, parameters, untied, chain, control)

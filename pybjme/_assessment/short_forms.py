@@ -19,8 +19,8 @@ from pybjme._assessment.classical import alpha
 from pybjme._control import Control
 from pybjme._kernels.layout import Floats
 from pybjme._model.normal import as_correlations
+from pybjme._model.table import Marks
 
-Marks = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
 _STEP = 0.1  # of the finite differences, in sampling errors

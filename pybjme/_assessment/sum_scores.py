@@ -36,9 +36,8 @@ def answer_moments(sample: Sample, values: Floats) -> dict[str, Floats]:
     with np.errstate(divide="ignore", invalid="ignore"):
         usable_sizes = np.where(sizes > 1 + 1e-6, sizes, np.nan)
         scatter = products - sums * sums.T / usable_sizes
-        item_scatter = (
-            squares - sums**2 / usable_sizes
-        )  # of item j, among those who also answered k
+        # That of item j, among those who also answered k.
+        item_scatter = squares - sums**2 / usable_sizes
         scatter_products = item_scatter * item_scatter.T
         scales = np.sqrt(np.where(scatter_products > 1e-18, scatter_products, np.nan))
         correlations = scatter / scales

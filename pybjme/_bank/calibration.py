@@ -15,7 +15,6 @@ from pybjme._model.parameters import Parameters
 from pybjme._responses import Codebook
 
 Positions = Sequence[int] | NDArray[np.intp]
-ROLES = ("general", "trait", "style", "facet")  # in the order that factors have
 
 
 @dataclass(frozen=True, eq=False)

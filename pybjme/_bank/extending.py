@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._bank.calibration import ROLES, Calibration
+from pybjme._bank.calibration import Calibration
 from pybjme._families.kinds import ItemKinds
 from pybjme._files.cells import fold
 from pybjme._kernels.layout import Floats
+from pybjme._model.blocks import ROLES
 from pybjme._model.parameters import Parameters
 from pybjme._responses import Codebook
 from pybjme._responses.selection import Columns

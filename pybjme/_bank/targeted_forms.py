@@ -8,13 +8,11 @@ information and the population's precision.
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pybjme._assessment.reliability import information_about_eta
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-
-Marks = NDArray[np.bool_]
+from pybjme._model.table import Marks
 
 
 def targeted_forms(

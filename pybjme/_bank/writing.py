@@ -21,10 +21,7 @@ def item_table(calibration: Calibration) -> pd.DataFrame:
     parameters = calibration.parameters
     slopes, intercepts = parameters.loadings, parameters.intercepts
     difficulties = to_difficulties(parameters.kinds, slopes[:, : parameters.n_traits], intercepts)
-    # A fixed asymptote comes back as it was given, and not by way of its logit.
-    prior = parameters.kinds.asymptote_prior
-    asymptotes = np.where(prior.is_fixed, prior.modes, parameters.asymptotes)
-    table = in_columns(calibration, slopes, difficulties, intercepts, asymptotes)
+    table = in_columns(calibration, slopes, difficulties, intercepts, parameters.shown_asymptotes)
     if "gpcm" in parameters.kinds.types:
         table[ITEM_TYPE] = list(parameters.kinds.types)
     return table

@@ -14,6 +14,7 @@ from pybjme._errors import InputError
 from pybjme._files.cells import parse
 from pybjme._option_table import ITEM_TABLE
 from pybjme._paths import as_path
+from pybjme._saving.archive import DOCUMENT
 from pybjme._wording import Option
 
 
@@ -36,7 +37,7 @@ def is_table(path: Path) -> bool:
         return True
     try:
         with zipfile.ZipFile(path) as archive:  # a workbook is a zip file too
-            return "fit.json" not in archive.namelist()
+            return DOCUMENT not in archive.namelist()
     except zipfile.BadZipFile:
         return False
 

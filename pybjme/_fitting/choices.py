@@ -17,12 +17,17 @@ from pybjme._engine.workers import Workers
 from pybjme._errors import DataWarning, FitWarning
 from pybjme._fitting.diagnosis import Finding
 from pybjme._responses import Responses
-from pybjme._responses.parts import Codes, MemoryPart, evenly_spaced_positions, map_parts
+from pybjme._responses.parts import (
+    Codes,
+    MemoryPart,
+    evenly_spaced_positions,
+    map_parts,
+    some_parts,
+)
 from pybjme._result.choices import Rival, choice_sums, rivals_of
 from pybjme._result.record import Record
-from pybjme._wording import arg, listing, show
+from pybjme._wording import arg, first_clauses, listing, show
 
-_MOST_PARTS = 4
 _SHOWN = 12
 # With so many of the items in doubt, one slip of the whole key is likelier than separate errors.
 _FEWEST_TO_SLIP, _SHARE_TO_SLIP = 4, 0.2
@@ -38,9 +43,10 @@ def about_choices(responses: Responses, record: Record) -> list[Finding]:
     if responses.choices is not None:
         rivals = rivals_of(record, choice_sums(responses, record)["sums"])
     if rivals:
+        clauses = first_clauses(list(map(_about_rival, rivals)), _SHOWN)
         message = (
             "A wrong option does better than the key, by its correlation with the other items: "
-            f"{_joined(list(map(_about_rival, rivals)))}. Check the key, and the items' wording."
+            f"{clauses}. Check the key, and the items' wording."
         )
         findings.append((message, DataWarning))
     named = {rival.item for rival in rivals}
@@ -48,7 +54,8 @@ def about_choices(responses: Responses, record: Record) -> list[Finding]:
         pairs = [f"{listing(keys[item].right)} for {show(item)}" for item in opposed]
         message = (
             f"Those who do well on the other items choose the option that {arg.key} calls right "
-            f"less often: {_joined(pairs)}. Check the key. Sum scores count that option as right."
+            f"less often: {first_clauses(pairs, _SHOWN)}. Check the key. Sum scores count that "
+            "option as right."
         )
         findings.append((message, DataWarning))
     doubted = [item for item in keys if item in named or item in opposed]
@@ -79,12 +86,6 @@ def _about_rival(rival: Rival) -> str:
     )
 
 
-def _joined(clauses: list[str]) -> str:
-    """The first few clauses between semicolons, and the number of any others."""
-    more = [f"and {len(clauses) - _SHOWN} more"] if clauses[_SHOWN:] else []
-    return "; ".join(clauses[:_SHOWN] + more)
-
-
 def _against_their_key(record: Record) -> list[Hashable]:
     """The multiple-choice items whose right answer goes with a lower sum of the other items."""
     codebook = record.codebook
@@ -105,11 +106,12 @@ def _lacks_guessing(responses: Responses, record: Record) -> bool:
     parameters, control = record.parameters, record.control
     if record.method != "refined" or parameters.kinds.has_guessing.any() or record.careless:
         return False
-    is_keyed = np.array([item in record.codebook.keys for item in record.codebook.items])
-    is_judged = is_keyed & parameters.traits.loadings.any(axis=1) & ~record.table.banked
+    is_judged = (
+        record.codebook.has_key & parameters.traits.loadings.any(axis=1) & ~record.table.banked
+    )
     if not is_judged.any():
         return False
-    most_cells = max(control.tuning_cells, control.trial_answers * len(is_keyed))
+    most_cells = max(control.tuning_cells, control.trial_answers * len(is_judged))
     with Workers(1, False) as workers:
         sample = open_sample(_some_respondents(responses, most_cells), workers)
         bins = residual_sums(sample, record.whole_model.pooled(record.sizes), False).bins
@@ -118,11 +120,11 @@ def _lacks_guessing(responses: Responses, record: Record) -> bool:
 
 def _some_respondents(responses: Responses, most_cells: int) -> Responses:
     """Evenly spaced respondents with about `most_cells` answers, in memory and without groups."""
-    chosen = evenly_spaced_positions(len(responses.parts), _MOST_PARTS)
-    starts = np.cumsum([0, *(part.n_rows for part in responses.parts)])
-    parts = [responses.parts[i] for i in chosen]
+    parts, spans = zip(*some_parts(responses.parts), strict=True)
     pieces = map_parts(_some_rows, parts, [most_cells // len(parts)] * len(parts))
-    rows = np.concatenate([starts[i] + piece[0] for i, piece in zip(chosen, pieces, strict=True)])
+    rows = np.concatenate(
+        [span.start + piece[0] for span, piece in zip(spans, pieces, strict=True)]
+    )
     return replace(
         Responses(responses.codebook, (), pd.RangeIndex(len(rows))),
         parts=(MemoryPart(stack_codes([codes for _, codes in pieces])),),

@@ -4,6 +4,8 @@ A `Finding` is a warning's text with its class. The functions named `about_…` 
 and issue none. A note is a plain remark that is kept with the fit.
 """
 
+from functools import partial
+
 import numpy as np
 
 from pybjme._control import Control
@@ -16,7 +18,7 @@ from pybjme._responses import Responses
 from pybjme._responses.guesses import transposed_hint
 from pybjme._result.record import Record
 from pybjme._start.data_issues import DataIssues
-from pybjme._wording import DEFAULT_METHOD, arg, listing
+from pybjme._wording import DEFAULT_METHOD, arg, first_clauses, listing
 
 Finding = tuple[str, type[Warning]]
 
@@ -82,11 +84,7 @@ def about_data(responses: Responses, issues: DataIssues) -> list[Finding]:
         """List the names of the items with these indices, shortened if they are many."""
         return listing([items[j] for j in numbers], 4)
 
-    def joined(parts: list[str]) -> str:
-        """Join the first few `parts` with semicolons, and count the others."""
-        more = [f"and {len(parts) - _SHOWN} more"] if len(parts) > _SHOWN else []
-        return "; ".join(parts[:_SHOWN] + more)
-
+    joined = partial(first_clauses, limit=_SHOWN)
     messages = []
     is_wide = responses.codebook.n_columns is not None
     if is_wide and (hint := transposed_hint(responses.n_respondents, responses.n_items)):
@@ -150,7 +148,7 @@ def about_fit(record: Record) -> list[Finding]:
         cure = (
             f"Try {fewer}a larger {arg.tol:name}, and look for items that nearly repeat each other."
         )
-        if (record.numbering["intercepts"][parameters.kinds.is_asymptote] >= 0).any():
+        if len(record.asymptote_numbers):
             cure = (
                 "The answers often say too little about the lower asymptotes, so fix them, as in "
                 f"{arg.guessing(0.2)}, and look for hard items with very steep slopes."

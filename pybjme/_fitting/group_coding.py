@@ -139,8 +139,7 @@ def _odds_below_lowest(group_counts: Floats, other_counts: Floats) -> Floats:
         # The width of that answer's category on the normal scale. One more case widens a rare one.
         total = k + n_beside + 1 + n_above
         width = ndtri(1 - n_above / total) - ndtri(k / total)
-        width = np.where(
-            n_above > 1e-6, width, 1
-        )  # the others' last category has no width to measure
+        # The others' last category has no width to measure.
+        width = np.where(n_above > 1e-6, width, 1)
         odds = n * ndtr(ndtri(n_lowest / n) - _STRETCH * width) / k
     return np.where((k > 1e-6) & (n_lowest < n), odds, 0)[:, None] * is_below

@@ -1,4 +1,4 @@
-"""Groups within a fit: what the user must be told about them.
+"""Groups within a fit: which of them the items link, and what the user must be told.
 
 For K factors, `parameters.dif[g, j]` holds what group g adds to item j: first to its K slopes, and
 then, as a "shift", to its linear predictor. An anchor is an item that is held equal in all groups.
@@ -14,9 +14,11 @@ from pybjme._engine.sample import Sample
 from pybjme._errors import DataWarning, FitWarning, InputError
 from pybjme._fitting.diagnosis import Finding
 from pybjme._fitting.request import Model
-from pybjme._refinement.identification import first_linked
+from pybjme._model.table import ParameterTable
+from pybjme._refinement.identification import first_linked, group_links
+from pybjme._refinement.pipeline import Refined
 from pybjme._responses import Responses
-from pybjme._result.record import Record
+from pybjme._result.record import Grouping, Record
 from pybjme._wording import arg, listing, show
 
 
@@ -38,6 +40,17 @@ def refuse_unlinked_groups(responses: Responses, sample: Sample, model: Model) -
             f"The groups {listing(labels[~apart])} and {listing(labels[apart])} share no item, so "
             "nothing compares them. Fit them separately, or add items that both answered."
         )
+
+
+def grouping_of(
+    responses: Responses, sample: Sample, end: Refined, table: ParameterTable
+) -> Grouping | None:
+    """What a record keeps of the groups of a fit with this `table`; None without any."""
+    if responses.groups is None:
+        return None
+    is_asked, first = group_links(sample.counts_by_group, end.parameters, table)
+    unlinked = (first > 0) | ~is_asked
+    return Grouping(responses.groups, sample.sizes_by_group, end.equal_means, unlinked)
 
 
 def about_small_groups(record: Record) -> list[Finding]:

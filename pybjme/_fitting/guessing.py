@@ -45,8 +45,7 @@ def with_prior_note(
     That takes the standard errors, which are added to the results `computed` unless they are there.
     A fit without estimated asymptotes, or with too many parameters for errors, is left as it is.
     """
-    kinds = record.parameters.kinds
-    if not (record.numbering["intercepts"][kinds.is_asymptote] >= 0).any():
+    if not len(record.asymptote_numbers):
         return record, computed
     if "standard_errors" not in computed:
         sample.workers.stage("standard errors", 0.9)

@@ -13,7 +13,7 @@ from pybjme._errors import FitWarning
 from pybjme._fitting.diagnosis import Finding
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses
-from pybjme._responses.parts import dense, evenly_spaced_positions
+from pybjme._responses.parts import dense, evenly_spaced_positions, some_parts
 from pybjme._result.record import Record
 from pybjme._wording import show
 
@@ -69,19 +69,17 @@ def _some_respondents(
 ) -> tuple[NDArray[np.int8], Floats, NDArray[np.intp]]:
     """The codes (n, J), weights (n,) and groups (n,) of some evenly spaced respondents.
 
-    They come from at most four parts of the data, and have at most about `_MOST_CELLS` cells. A
+    They come from a few parts of the data, and have at most about `_MOST_CELLS` cells. A
     code is the category's number plus one, or zero if missing. A weight is multiplied by the chance
     that the respondent is attentive, so the careless weigh nothing.
     """
-    parts = responses.parts
-    chosen = evenly_spaced_positions(len(parts), 4)
-    starts = np.cumsum([0, *(part.n_rows for part in parts)])
+    chosen = some_parts(responses.parts)
     most_rows = max(_MOST_CELLS // responses.n_items // len(chosen), 1)
     codes, rows = [], []
-    for number in chosen:
-        within = np.array(evenly_spaced_positions(parts[number].n_rows, most_rows))
-        codes.append(dense(parts[number].load()[within]))
-        rows.append(starts[number] + within)
+    for part, span in chosen:
+        within = np.array(evenly_spaced_positions(part.n_rows, most_rows))
+        codes.append(dense(part.load()[within]))
+        rows.append(span.start + within)
     taken = np.concatenate(rows)
     weights = np.ones(len(taken)) if responses.weights is None else responses.weights[taken]
     if record.careless:

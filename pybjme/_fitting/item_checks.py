@@ -20,11 +20,10 @@ from pybjme._errors import DataWarning, FitWarning
 from pybjme._fitting.diagnosis import Finding
 from pybjme._kernels.layout import Floats
 from pybjme._responses import Responses
-from pybjme._responses.parts import Codes, evenly_spaced_positions, map_parts
+from pybjme._responses.parts import Codes, evenly_spaced_positions, map_parts, some_parts
 from pybjme._result.record import Record
 from pybjme._wording import arg, listing, show
 
-_MOST_PARTS = 4
 _SHOWN = 3
 
 
@@ -98,18 +97,17 @@ def _rest_sums(responses: Responses, record: Record) -> Floats:
     tested = ((n_categories > 2) | record.table.banked) & parameters.loadings.any(axis=1)
     if not tested.any():
         return np.zeros((3, len(tested), n_categories.max()))
-    chosen = evenly_spaced_positions(len(responses.parts), _MOST_PARTS)
-    starts = np.cumsum([0, *(part.n_rows for part in responses.parts)])
+    parts, spans = zip(*some_parts(responses.parts), strict=True)
     weights = responses.weights
     work = partial(
         _category_sums,
         loadings=parameters.standardized,
         correlations=parameters.correlations,
         width=int(n_categories.max()),
-        most_cells=max(control.tuning_cells, control.trial_answers * len(tested)) // len(chosen),
+        most_cells=max(control.tuning_cells, control.trial_answers * len(tested)) // len(parts),
     )
-    by_part = [None if weights is None else weights[starts[i] : starts[i + 1]] for i in chosen]
-    return np.sum(map_parts(work, [responses.parts[i] for i in chosen], by_part), axis=0)
+    by_part = [None if weights is None else weights[span] for span in spans]
+    return np.sum(map_parts(work, parts, by_part), axis=0)
 
 
 def _is_backwards(sums: Floats, record: Record) -> NDArray[np.bool_]:

@@ -75,9 +75,8 @@ def _all_loadings(record: Record) -> np.ndarray:
     """
     table, parameters = record.table, record.parameters
     traits = table.having("trait")
-    higher = slice(table.n_factors, table.n_variables - table.n_outcomes)
     item_loadings = parameters.loadings[:, traits]
-    trait_loadings = parameters.factors.second_order[0, traits, higher]
+    trait_loadings = parameters.factors.second_order[0, traits, table.second_order_variables]
     return np.block(
         [
             [item_loadings, np.zeros((len(item_loadings), trait_loadings.shape[1]))],

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pybjme._assessment.reliability import score_reliabilities
 from pybjme._engine.scoring import Scores, score_variances
 from pybjme._errors import warn
 from pybjme._fitting.choices import about_choices
@@ -41,8 +42,7 @@ def make_record(
     """Build the record of a fit, with its factors in order, its reliabilities and its warnings.
 
     The factors' order and signs are the canonical ones, or in an exploratory fit are matched to the
-    fit `like`. The scores, the groups' means and the cross-validation `curve` follow them. A
-    reliability is the scores' variance over that plus their error variance.
+    fit `like`. The scores, the groups' means and the cross-validation `curve` follow them.
 
     `about_data` are warnings that were found before. Only if `aloud` are the warnings issued, and
     the survey, the single items and heaps at the scales' ends checked. A fit that `is_pilot` to
@@ -63,8 +63,8 @@ def make_record(
     if curve is not None:
         path = [matched_loadings(loadings, parameters.loadings) for loadings in curve.path]
         curve = replace(curve, path=np.array(path))
-    variances, errors = score_variances(scores, responses.weights)
     if fields["method"] != "refined":
+        variances = score_variances(scores, responses.weights)[0]
         fields["factor_units"] = np.sqrt(variances / parameters.covariance.diagonal())
     record = Record(
         codebook=responses.codebook,
@@ -72,7 +72,7 @@ def make_record(
         table=table,
         index=responses.index,
         scores=scores,
-        reliability=(variances / (variances + errors))[: parameters.n_traits],
+        reliability=score_reliabilities(scores, responses.weights)[: parameters.n_traits],
         curve=curve,
         notes=responses.notes,
         **fields,

@@ -19,7 +19,7 @@ from pybjme._fitting.diagnosis import (
 from pybjme._fitting.facets import facet_notes, needed_facets
 from pybjme._fitting.fixed import with_drift
 from pybjme._fitting.group_coding import about_coding
-from pybjme._fitting.groups import refuse_unlinked_groups
+from pybjme._fitting.groups import grouping_of, refuse_unlinked_groups
 from pybjme._fitting.guessing import about_chance, with_prior_note
 from pybjme._fitting.named import direction_notes
 from pybjme._fitting.pilot import Plan, needed_factors, plan_fit
@@ -31,11 +31,10 @@ from pybjme._fitting.survey import survey_notes
 from pybjme._model.factors import canonical_order
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import numbering_of
-from pybjme._refinement.identification import group_links
 from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
 from pybjme._responses import Responses
 from pybjme._result.catalogue import RESULTS
-from pybjme._result.record import Grouping, Record
+from pybjme._result.record import Record
 from pybjme._result.scoring import posterior_scores
 
 
@@ -82,11 +81,6 @@ def fit_refined(
         settled += ["means", "covariances", "dif"]
     table = table.with_statuses(**{name: end.table.statuses[name] for name in settled})
     refuse_unidentified_general(end.parameters, table, sample)
-    is_asked, first = group_links(sample.counts_by_group, end.parameters, table)
-    unlinked = (first > 0) | ~is_asked
-    grouping = None
-    if responses.groups is not None:
-        grouping = Grouping(responses.groups, sample.sizes_by_group, end.equal_means, unlinked)
     record = make_record(
         responses,
         end.parameters,
@@ -109,7 +103,7 @@ def fit_refined(
         careless=end.careless,
         response_styles=model.response_styles,
         tol=settings.tol,
-        grouping=grouping,
+        grouping=grouping_of(responses, sample, end, table),
         survey=responses.survey,
         terms=model.terms,
         outcome_log_likelihood=end.of_outcomes,

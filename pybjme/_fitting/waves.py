@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 
 from pybjme._assessment.change import individual_change
+from pybjme._assessment.reliability import score_reliabilities
 from pybjme._assessment.shifts import find_shifts
 from pybjme._engine.sample import Sample
-from pybjme._engine.scoring import Scores, score_variances
+from pybjme._engine.scoring import Scores
 from pybjme._engine.source import open_sample
 from pybjme._errors import InputError, warn
 from pybjme._fitting.covariates import about_covariates, without_collinear
 from pybjme._fitting.diagnosis import Finding
+from pybjme._fitting.groups import grouping_of
 from pybjme._fitting.pilot import evidence_with_bic
 from pybjme._fitting.refined import fit_refined
 from pybjme._fitting.request import Model, Settings, WaveRequest
@@ -30,18 +32,17 @@ from pybjme._limits import MAX_WAVE_FACTORS
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, FREE, Marks, ParameterTable
 from pybjme._model.waves import WaveLayout, freeing, one_occasion, shifted_items, wave_start
-from pybjme._refinement.identification import group_links
 from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
 from pybjme._responses import Responses
 from pybjme._responses.instances import at_wave
 from pybjme._responses.parts import all_codes
 from pybjme._result.post_estimation import FittedData
-from pybjme._result.record import Grouping, Record, Waves
+from pybjme._result.record import Record, Waves
 from pybjme._result.scoring import posterior_scores
 from pybjme._wording import Message, arg, count
 
 # In logits. Such a part adds under 0.01 to the correlation of an item's answers at two waves. The
-# likelihood is flat there, which left a quarter of the fits without a usable information matrix.
+# likelihood is flat there, which often leaves a fit without a usable information matrix.
 _SLIGHT_STABLE_PART = 0.15
 
 
@@ -164,13 +165,7 @@ def _whole_record(
     """The record of the whole model, whose factors are the `traits` at each wave."""
     parameters, pooled = end.parameters, request.pooled_responses
     assert pooled.occasions is not None
-    grouping = None
-    if wide.groups is not None:
-        is_asked, first = group_links(sample.counts_by_group, parameters, end.table)
-        unlinked = (first > 0) | ~is_asked
-        grouping = Grouping(wide.groups, sample.sizes_by_group, end.equal_means, unlinked)
     scores = posterior_scores(sample, end.iterate, wide, settings.control)[0]
-    variances, errors = score_variances(scores, wide.weights)
     stable_items = request.layout.items[end.table.facets.argmax(axis=0)]
     return Record(
         method="refined",
@@ -181,7 +176,7 @@ def _whole_record(
         control=settings.control,
         index=wide.index,
         scores=scores,
-        reliability=(variances / (variances + errors))[: parameters.n_traits],
+        reliability=score_reliabilities(scores, wide.weights)[: parameters.n_traits],
         size=sample.size,
         penalty=None,
         curve=None,
@@ -189,7 +184,7 @@ def _whole_record(
         n_iterations=end.n_iterations,
         converged=end.converged,
         orientation="pattern",
-        grouping=grouping,
+        grouping=grouping_of(wide, sample, end, end.table),
         survey=wide.survey,
         terms=request.whole.terms,
         tol=settings.tol,
@@ -226,14 +221,13 @@ def _occasion_record(
     if named is not None:
         named = named.of_traits(used)._replace(labels=())
     scores = _occasion_scores(layout, waves, has_answer)
-    variances, errors = score_variances(scores, weights)
     return replace(
         pooled,
         factors=tuple(pooled.factors[k] for k in used),
         parameters=parameters,
         table=replace(table, min_loading=pooled.table.min_loading, named=named),
         scores=scores,
-        reliability=(variances / (variances + errors))[: len(used)],
+        reliability=score_reliabilities(scores, weights)[: len(used)],
         size=whole.n_respondents,
         trace=whole.trace,
         n_iterations=whole.n_iterations,

@@ -21,6 +21,7 @@ Axis = Literal["item", "threshold", "factor", "place", "variable", "group", "cov
 # Users see the general factor and the traits, which stand in that order before all others. Facets
 # come last, where the kernels expect them.
 Role = Literal["general", "trait", "style", "facet"]
+ROLES: tuple[Role, ...] = get_args(Role)
 Blocks = dict[str, NDArray]
 
 
@@ -102,7 +103,7 @@ def insertion_point(
     index of the first new factor, and the roles of all factors after the insertion.
     """
     new_roles = (role,) * n_new
-    all_roles = tuple(sorted([*roles, *new_roles], key=get_args(Role).index))
+    all_roles = tuple(sorted([*roles, *new_roles], key=ROLES.index))
     return all_roles.index(role) + roles.count(role), all_roles
 
 

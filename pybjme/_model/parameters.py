@@ -300,6 +300,12 @@ class Parameters:
         return (expit(self.intercepts) * self.kinds.is_asymptote).sum(axis=1)
 
     @property
+    def shown_asymptotes(self) -> Floats:
+        """The `asymptotes`, with a fixed one as it was given and not by way of its logit; (J,)."""
+        prior = self.kinds.asymptote_prior
+        return np.where(prior.is_fixed, prior.modes, self.asymptotes)
+
+    @property
     def covariances(self) -> Floats:
         """The factors' covariance in each group, shape (G, K, K)."""
         return self.prior.covariances

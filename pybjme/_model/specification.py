@@ -7,11 +7,11 @@ it.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 
-from pybjme._model.blocks import FACTOR_BLOCKS, Role
+from pybjme._model.blocks import FACTOR_BLOCKS, ROLES
 from pybjme._model.frame import sharing_slopes
 from pybjme._model.normal import diagonals
 from pybjme._model.table import FIXED, FREE, NamedStructure, ParameterTable
@@ -89,7 +89,7 @@ class Specification:
         Entries that name a style or a facet which the table lacks are left out.
         """
         first_outcome = table.n_variables - self.n_outcomes
-        positions_by_kind = {role: table.having(role) for role in get_args(Role)} | {
+        positions_by_kind = {role: table.having(role) for role in ROLES} | {
             "second_order": np.arange(table.n_factors, first_outcome),
             "outcome": np.arange(first_outcome, table.n_variables),
             # An item's effects are on its K slopes, its linear predictor, and then its thresholds.

@@ -194,6 +194,11 @@ class ParameterTable:
         hidden = np.concatenate([self.having("style"), self.having("facet")])
         return np.delete(np.arange(self.n_variables), hidden)
 
+    @property
+    def second_order_variables(self) -> slice:
+        """The positions of the second-order factors among the variables."""
+        return slice(self.n_factors, self.n_variables - self.n_outcomes)
+
     def is_present(self, block: str) -> Marks:
         """A mask of the parameters of a block that are estimated, or fixed at a non-zero value."""
         return (self.statuses[block] != FIXED) | (np.nan_to_num(self.values[block]) != 0)
@@ -290,9 +295,8 @@ class ParameterTable:
         A set is either all slopes of one factor with the status TIED, or all with one label.
         """
         has_tied_status = self.statuses["loadings"] == TIED
-        factor_keys = -1 - np.arange(
-            self.n_factors
-        )  # negative, so that they differ from all labels
+        # These are negative, so that they differ from all labels.
+        factor_keys = -1 - np.arange(self.n_factors)
         keys = np.where(has_tied_status, factor_keys, self.shared_labels["loadings"])
         return [np.nonzero(keys == key) for key in np.unique(keys[self.tied])]
 
@@ -407,6 +411,10 @@ class ParameterTable:
         old_statuses = self.statuses[block]
         new_statuses = np.where((old_statuses == PENALISED) & where, status, old_statuses)
         return self.with_statuses(**{block: new_statuses})
+
+    def with_zeros_of(self, block: str, estimates: Floats) -> "ParameterTable":
+        """Free a block's penalised parameters, but fix those whose `estimates` are zero."""
+        return self.deciding(block, estimates != 0, FREE).deciding(block, True, FIXED)
 
     def changed(self, change: Callable[[Blocks], Blocks], **fields: object) -> "ParameterTable":
         """Return a copy with `change` applied to the statuses, the values and the labels alike.

@@ -73,6 +73,10 @@ class WaveLayout:
         values = by_factor.reshape(len(self.items), self.n_waves, -1)
         return values[np.arange(len(self.items)), self.waves]
 
+    def of_firsts(self, by_factor: NDArray) -> NDArray:
+        """Each item's values on the traits at its earliest instance; from (I, T K) to (J, K)."""
+        return self.gathered(by_factor)[self.firsts]
+
     def kinds_of(self, kinds: ItemKinds) -> ItemKinds:
         """The kinds of the instances. Those of one item share the prior of its guessing."""
         kinds = kinds.of(self.items.tolist())
@@ -141,7 +145,7 @@ def wave_table(
     if start.observed is not None:
         table = table.with_covariates(start.observed.means.shape[1])
 
-    has_slope = layout.gathered(slopes != 0)[layout.firsts]
+    has_slope = layout.of_firsts(slopes != 0)
     waves = np.arange(layout.n_waves)[:, None]
     for block, is_own in (("means", own_intercepts), ("covariances", own_slopes)):
         origins = layout.origins(has_slope & ~is_own[:, None])
@@ -208,7 +212,7 @@ def one_occasion(layout: WaveLayout, parameters: Parameters) -> Parameters:
     An item has the parameters of its earliest instance, and its stable part as a facet of its own.
     """
     n_dense, firsts = parameters.n_dense, layout.firsts
-    slopes = layout.gathered(parameters.loadings[:, :n_dense])[firsts]
+    slopes = layout.of_firsts(parameters.loadings[:, :n_dense])
     factors = first_factors(layout, parameters)
     covariance = parameters.covariance[np.ix_(factors, factors)]
     kinds = parameters.kinds.of(firsts.tolist())

@@ -117,8 +117,7 @@ def _weak_items(record: Record) -> list[Hashable]:
     """The items that hardly discriminate, and those of a test whose right answer goes down."""
     loadings = record.on_unit_scale.standardized
     largest = loadings[np.arange(len(loadings)), np.abs(loadings).argmax(axis=1)]
-    has_key = np.array([item in record.codebook.keys for item in record.codebook.items])
-    is_scored = has_key | record.parameters.kinds.has_guessing
+    is_scored = record.codebook.has_key | record.parameters.kinds.has_guessing
     is_weak = np.where(is_scored, largest, np.abs(largest)) < record.control.weak_loading
     return [record.codebook.items[j] for j in np.flatnonzero(is_weak)]
 

@@ -117,6 +117,11 @@ class Codebook:
         )
 
     @property
+    def has_key(self) -> NDArray[np.bool_]:
+        """Which items are multiple choice, shape (J,)."""
+        return np.array([item in self.keys for item in self.items])
+
+    @property
     def right_options(self) -> dict[Hashable, tuple[Category, ...]]:
         """The options that score 1, for the multiple-choice items."""
         return {item: key.right for item, key in self.keys.items()}

@@ -147,6 +147,13 @@ def _recoded(columns: list[int], table: NDArray[np.int8], codes: Codes) -> Codes
     return new
 
 
+def some_parts(parts: Sequence[Part], most: int = 4) -> list[tuple[Part, slice]]:
+    """Return at most `most` evenly spaced parts, each with its rows among all respondents."""
+    starts = np.cumsum([0, *(part.n_rows for part in parts)]).tolist()
+    chosen = evenly_spaced_positions(len(parts), most)
+    return [(parts[i], slice(starts[i], starts[i + 1])) for i in chosen]
+
+
 def evenly_spaced_positions(n: int, most: int) -> list[int]:
     """Return at most `most` of the positions 0 to n − 1, evenly spaced from first to last."""
     return np.linspace(0, n - 1, min(n, most)).round().astype(int).tolist()

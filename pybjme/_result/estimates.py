@@ -49,7 +49,7 @@ class Estimates(Attributes):
         errors_by_block = self._errors(*BLOCKS).errors
         estimates = record.by_number(record.estimates)
         errors = record.by_number(errors_by_block) * _derivatives(record) + 0 * estimates
-        estimates[_asymptote_numbers(record)] = expit(estimates[_asymptote_numbers(record)])
+        estimates[record.asymptote_numbers] = expit(estimates[record.asymptote_numbers])
         return parameter_labels(record).assign(estimate=estimates, se=errors)
 
     @property
@@ -136,18 +136,12 @@ class Estimates(Attributes):
         return uncertainty
 
 
-def _asymptote_numbers(record: Record) -> np.ndarray:
-    """The positions in the vector of estimates that hold the logits of lower asymptotes."""
-    numbers = record.numbering["intercepts"][record.parameters.kinds.is_asymptote]
-    return numbers[numbers >= 0]
-
-
 def _derivatives(record: Record) -> Floats:
     """The derivative of each parameter as it is shown in the one that was estimated.
 
     That is c (1 − c) for a lower asymptote c, whose logit was estimated, and otherwise one.
     """
-    numbers = _asymptote_numbers(record)
+    numbers = record.asymptote_numbers
     c = expit(record.by_number(record.parameters.blocks)[numbers])
     derivatives = np.ones(record.n_parameters)
     derivatives[numbers] = c * (1 - c)

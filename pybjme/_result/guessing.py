@@ -22,10 +22,7 @@ class GuessingAttributes(Estimates):
         parameters = self._record.parameters
         if not parameters.kinds.has_guessing.any():
             return None
-        # A fixed value comes back as it was given, and not by way of its logit.
-        prior = parameters.kinds.asymptote_prior
-        values = np.where(prior.is_fixed, prior.modes, parameters.asymptotes)
-        return pd.Series(values, self._items, name="guessing")
+        return pd.Series(parameters.shown_asymptotes, self._items, name="guessing")
 
     @property
     def guessing_se(self) -> pd.Series | None:

@@ -37,7 +37,7 @@ class SecondOrderAttributes(Attributes):
             return None
         factors = record.parameters.factors
         k = len(record.factors)
-        higher = _second_order(record)
+        higher = record.table.second_order_variables
         covariance = factors.moments.covariances[0]
         if not record.table.is_present("regression")[:, :, higher].any():
             # No covariate acts on a second-order factor, so the correlations are those given the
@@ -50,11 +50,6 @@ class SecondOrderAttributes(Attributes):
         return pd.DataFrame(scores, record.index, pd.Index(named.second_order, tupleize_cols=False))
 
 
-def _second_order(record: Record) -> slice:
-    """The positions of the second-order factors among the model's variables."""
-    return slice(record.table.n_factors, record.table.n_variables - record.table.n_outcomes)
-
-
 def second_order_loadings(record: Record) -> pd.DataFrame | None:
     """The reference group's standardised loadings of the factors on the second-order factors.
 
@@ -64,7 +59,7 @@ def second_order_loadings(record: Record) -> pd.DataFrame | None:
     if named is None or not named.second_order:
         return None
     loadings = record.parameters.factors.second_order[
-        0, : len(record.factors), _second_order(record)
+        0, : len(record.factors), record.table.second_order_variables
     ]
     factors = pd.Index(record.factors, tupleize_cols=False)
     names = pd.Index(named.second_order, tupleize_cols=False)

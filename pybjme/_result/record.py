@@ -176,6 +176,12 @@ class Record:
         """
         return numbering_of(self.table, self.parameters)
 
+    @property
+    def asymptote_numbers(self) -> NDArray[np.intp]:
+        """The positions in the vector of estimates that hold the logits of lower asymptotes."""
+        numbers = self.numbering["intercepts"][self.parameters.kinds.is_asymptote]
+        return numbers[numbers >= 0]
+
     def by_number(self, blocks: Blocks) -> Floats:
         """The entries of `blocks` that belong to estimated parameters, as one vector in order."""
         return to_vector(blocks, self.numbering)
@@ -316,7 +322,7 @@ class Record:
         """
         loadings = self.whole_model.pooled(self.sizes).traits.standardized
         keys = scale_keys(loadings, self.table.general_factor(self.parameters))
-        is_multiple_choice = np.array([item in self.codebook.keys for item in self.codebook.items])
+        is_multiple_choice = self.codebook.has_key
         keys[is_multiple_choice] = 1 if len(self.factors) == 1 else np.abs(keys[is_multiple_choice])
         named = self.table.named
         if named is not None and named.is_key:

@@ -106,6 +106,5 @@ def _falls_with_factor(calibration: Calibration, keys: Floats, k: int) -> np.nda
     answer to a multiple-choice item counts 1 whatever they do.
     """
     parameters, codebook = calibration.parameters, calibration.codebook
-    falls = parameters.loadings @ parameters.covariance[k] < 0
-    falls &= np.array([item not in codebook.keys for item in codebook.items])
+    falls = (parameters.loadings @ parameters.covariance[k] < 0) & ~codebook.has_key
     return np.where(keys[:, k] != 0, keys[:, k] < 0, falls)

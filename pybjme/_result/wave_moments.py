@@ -17,7 +17,7 @@ def known_means(waves: Waves) -> Marks:
     wave with the first.
     """
     layout, whole = waves.layout, waves.whole
-    has_slope = layout.gathered(whole.parameters.traits.loadings != 0)[layout.firsts]
+    has_slope = layout.of_firsts(whole.parameters.traits.loadings != 0)
     origins = layout.origins(has_slope & ~shifted_items(layout, whole.table)[:, None])
     first_waves = first_factors(layout, whole.parameters) // has_slope.shape[1]
     is_linked = (origins == first_waves).ravel()

@@ -18,7 +18,7 @@ from pybjme._limits import ALWAYS_UNPACKED_BYTES, MAX_SAVED_RATIO
 FORMAT, VERSION = "pybjme fit", 4
 BANK_FORMAT = "pybjme bank"
 VERSIONS = {FORMAT: VERSION, BANK_FORMAT: 1}  # the latest of each format
-_DOCUMENT = "fit.json"
+DOCUMENT = "fit.json"
 _FOREIGN = "is not a saved pybjme fit. Give a file that Fit.save or `pybjme fit` wrote."
 
 
@@ -54,7 +54,7 @@ class Writer:
         text = json.dumps({"format": name, "version": version, **document}, allow_nan=False)
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w") as archive:
-            for content, path in [(text.encode(), _DOCUMENT), *self._members.items()]:
+            for content, path in [(text.encode(), DOCUMENT), *self._members.items()]:
                 member = zipfile.ZipInfo(path)
                 member.create_system = 3  # Unix, on whichever system it is written
                 member.external_attr = 0o100644 << 16  # a regular file, rw-r--r--
@@ -72,17 +72,17 @@ class Reader:
     def __init__(self, file: io.BufferedIOBase) -> None:
         # A cut file has lost the zip's directory, but still begins with its first member's name.
         # That name follows a header of 30 bytes.
-        start = file.read(30 + len(_DOCUMENT))
-        begins_as_saved_fit = start[:2] == b"PK"[: len(start)] and _DOCUMENT.encode().startswith(
+        start = file.read(30 + len(DOCUMENT))
+        begins_as_saved_fit = start[:2] == b"PK"[: len(start)] and DOCUMENT.encode().startswith(
             start[30:]
         )
         if not begins_as_saved_fit and not zipfile.is_zipfile(file):
             raise UnreadableError(_FOREIGN)
         self._archive = zipfile.ZipFile(file)
-        if not begins_as_saved_fit and _DOCUMENT not in self._archive.namelist():
+        if not begins_as_saved_fit and DOCUMENT not in self._archive.namelist():
             raise UnreadableError(_FOREIGN)
         self.bytes_left = max(ALWAYS_UNPACKED_BYTES, MAX_SAVED_RATIO * file.seek(0, io.SEEK_END))
-        self.document = json.loads(self._read(_DOCUMENT))
+        self.document = json.loads(self._read(DOCUMENT))
         if not isinstance(self.document, dict) or self.document.get("format") not in [*VERSIONS]:
             raise UnreadableError(_FOREIGN)
         latest = VERSIONS[self.document["format"]]

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pybjme._bank.calibration import ROLES, Calibration
+from pybjme._bank.calibration import Calibration
 from pybjme._bank.extending import HeldBank
 from pybjme._errors import InputError
 from pybjme._families import FAMILIES
 from pybjme._families.kinds import ItemKinds
 from pybjme._limits import MAX_FACETS, MAX_FACTORS, MAX_ITEMS
+from pybjme._model.blocks import ROLES
 from pybjme._model.parameters import Parameters
 from pybjme._saving.archive import BANK_FORMAT, VERSIONS, Fields, Reader, Writer
 from pybjme._saving.labels import codebook_from_json, label_from_json, label_to_json

@@ -160,9 +160,8 @@ class Collector:
             self.parameters.add("means", (self.variables[statement.left],), statement)
         elif statement.left in self._model.covariates:
             self._refuse_constraint_on_covariate(statement)
-        elif (
-            not statement.is_zero
-        ):  # an ordinal item's intercept is zero, as its thresholds are free
+        # An ordinal item's intercept is zero, as its thresholds are free.
+        elif not statement.is_zero:
             j = position_of(statement, statement.left, self._items)
             if any(setting.value is not None for setting in statement.settings):
                 raise statement.refusal(

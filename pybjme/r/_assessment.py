@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 from pybjme._api.bank import Bank
 from pybjme._api.fit import Fit
-from pybjme._engine.scoring import score_variances
+from pybjme._assessment.reliability import score_reliabilities
 from pybjme._errors import InputError
 from pybjme._fitting.survey import with_relative_weights
 from pybjme._options import whole_number
@@ -159,8 +159,7 @@ def _as_fitted(fit: Fit, responses: Responses) -> Responses:
             responses, weights=relative * record.size / relative[record.scores.answered].sum()
         )
     if (weights := responses.weights) is not None:
-        variances, errors = score_variances(record.scores, weights)
-        reliability = (variances / (variances + errors))[: len(record.reliability)]
+        reliability = score_reliabilities(record.scores, weights)[: len(record.reliability)]
         is_same = np.allclose(reliability, record.reliability, equal_nan=True)
         if not (is_same and np.isclose(weights @ record.scores.answered, record.size, rtol=1e-4)):
             raise InputError("These are not the weights that were fitted. Give those.")
