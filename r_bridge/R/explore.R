@@ -33,12 +33,6 @@ explore <- function(data, max_factors = NULL, ..., response_styles = FALSE, item
 #' @export
 print.bjme_exploration <- function(x, ...) print_text(x, ...)
 
-print_text <- function(x, ...) {
-  warn_of_unused("print", ...)
-  writeLines(x$text)
-  invisible(x)
-}
-
 #' @rdname explore
 #' @export
 plot.bjme_exploration <- function(x, n_factors = NULL, ...) {

@@ -59,9 +59,9 @@ check_mirt_model <- function(model) {
     )
   }
   if (!model@Options$dentype %in% c("Gaussian", "bfactor")) {
-    warning(warningCondition(paste0(
+    caution(
       'This mirt model has dentype = "', model@Options$dentype, '". A bank\'s population is ',
       "normal, so its EAP and MAP scores will differ from mirt's."
-    ), class = condition_classes("FitWarning", "warning")))
+    )
   }
 }

@@ -42,11 +42,7 @@ print.bjme <- function(x, digits = 2, sort = FALSE, ...) {
   warn_of_unused("print", ...)
   check_fit(x)
   print_solution(x, digits, sort)
-  if (has_bank(x)) print_population(x, digits, in_full = FALSE)
-  if (has_groups(x)) print_groups(x, digits, in_full = FALSE)
-  if (has_waves(x)) print_waves(x, digits, in_full = FALSE)
-  if (has_regressions(x)) print_regression(x, digits)
-  if (!is.null(x[["defined"]])) print_defined(x, digits)
+  print_features(x, digits, in_full = FALSE)
   print_remarks(sprintf("Warning: %s", x$warnings))
   invisible(x)
 }
@@ -68,11 +64,7 @@ summary.bjme <- function(object, ...) {
 print.summary.bjme <- function(x, digits = 2, sort = TRUE, ...) {
   warn_of_unused("print", ...)
   print_solution(x, digits, sort, x$labels)
-  if (has_bank(x)) print_population(x, digits, in_full = TRUE)
-  if (has_groups(x)) print_groups(x, digits, in_full = TRUE)
-  if (has_waves(x)) print_waves(x, digits, in_full = TRUE)
-  if (has_regressions(x)) print_regression(x, digits)
-  if (!is.null(x[["defined"]])) print_defined(x, digits)
+  print_features(x, digits, in_full = TRUE)
   if (!is.null(x[["scales"]])) {
     cat("\nSum scores\n")
     print(round(x$scales, digits))
@@ -100,15 +92,13 @@ coef.bjme <- function(object, se = FALSE, ..., IRTpars = FALSE) { # nolint: obje
   is_refined <- object$method == "refined"
   errors <- if (is_refined) layout(object, se = TRUE) else NA * table
   if (any(is.na(errors) & table != 0, na.rm = TRUE)) {
-    cause <- if (is_refined) {
-      "Some standard errors are NA: the data and the zeros do not pin those parameters down."
-    } else {
-      "A joint mode has no standard errors. Use bjme() with refine = TRUE to get them."
-    }
-    warning(warningCondition(cause, class = condition_classes("FitWarning", "warning")))
+    lost <- "Some standard errors are NA: the data and the zeros do not pin those parameters down."
+    caution(if (is_refined) lost else no_joint_errors)
   }
   errors
 }
+
+no_joint_errors <- "A joint mode has no standard errors. Use bjme() with refine = TRUE to get them."
 
 with_intercepts <- function(fit, se) {
   field <- function(name) fit[[paste0(name, if (se) "_se")]]
@@ -179,9 +169,7 @@ confint.bjme <- function(object, parm, level = 0.95, ...) {
 
 check_parameters <- function(fit) {
   check_fit(fit)
-  if (fit$method != "refined") {
-    refuse("A joint mode has no standard errors. Use bjme() with refine = TRUE to get them.")
-  }
+  if (fit$method != "refined") refuse(no_joint_errors)
   if (is.null(fit[["parameters"]])) {
     refuse("This fit is from a release that kept no table of parameters. Fit the data again.")
   }
@@ -296,6 +284,21 @@ by_main_factor <- function(fit) {
   sizes <- sorting_sizes(fit)
   size <- apply(sizes, 1, max)
   order(size == 0, max.col(sizes, "first"), -size)
+}
+
+# The parts of a print that only some fits have.
+print_features <- function(x, digits, in_full) {
+  if (has_bank(x)) print_population(x, digits, in_full)
+  if (has_groups(x)) print_groups(x, digits, in_full)
+  if (has_waves(x)) print_waves(x, digits, in_full)
+  if (has_regressions(x)) print_regression(x, digits)
+  if (!is.null(x[["defined"]])) print_defined(x, digits)
+}
+
+print_text <- function(x, ...) {
+  warn_of_unused("print", ...)
+  writeLines(x$text)
+  invisible(x)
 }
 
 print_numbers <- function(table, digits) {

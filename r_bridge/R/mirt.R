@@ -52,10 +52,10 @@ as_mirt <- function(fit, data = NULL, method = if (n_dimensions(fit) <= 3) "EM" 
     refuse("data has nobody of the group ", toString(absent, 80), ". Give rows of every group.")
   }
   if (any(fit$careless > 0)) {
-    warning(warningCondition(paste(
-      "mirt has no careless classes, so this is the model of the attentive respondents.",
+    caution(
+      "mirt has no careless classes, so this is the model of the attentive respondents. ",
       "Give survey.weights = 1 - fit$careless, or leave the careless out of the data."
-    ), class = condition_classes("FitWarning", "warning")))
+    )
   }
   factors <- colnames(with_minor_factors(fit)$slopes)
   if (!are_mirt_names(factors)) factors <- paste0("F", seq_along(factors))

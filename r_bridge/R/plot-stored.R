@@ -39,10 +39,11 @@ stored_loadings <- function(fit, sort = TRUE, key = NULL, standardized = TRUE, l
     return(NULL)
   }
   if (!isFALSE(labels) && all(is.na(text[rownames(table)]))) {
-    warning(warningCondition(paste(
-      "labels found no text for any item, so the names are shown.",
-      "Give it the items' text by their names."
-    ), class = condition_classes("DataWarning", "warning")))
+    caution(
+      "labels found no text for any item, so the names are shown. ",
+      "Give it the items' text by their names.",
+      type = "DataWarning"
+    )
   }
   cells <- crossed(item = rownames(table)[rows], factor = colnames(table))
   values <- data.frame(

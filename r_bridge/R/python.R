@@ -21,9 +21,7 @@ call_without_data <- function(action, options) send(action, list(options = optio
 send <- function(action, request, source = NULL, model = NULL, answers = NULL) {
   arguments <- list(action, serialize(request, NULL, version = 2), source, model, host())
   reply <- unserialize(do.call(bridge()$serve, c(arguments, if (!is.null(answers)) list(answers))))
-  for (found in reply$warnings) {
-    warning(warningCondition(found$message, class = condition_classes(found$type, "warning")))
-  }
+  for (found in reply$warnings) caution(found$message, type = found$type)
   if (!is.null(reply$error)) {
     stop(errorCondition(reply$error$message, class = condition_classes(reply$error$type, "error")))
   }
@@ -42,6 +40,11 @@ condition_classes <- function(type, kind) {
 
 refuse <- function(...) {
   stop(errorCondition(paste0(...), class = condition_classes("InputError", "error")))
+}
+
+# A warning of the kind that Python calls `type`.
+caution <- function(..., type = "FitWarning") {
+  warning(warningCondition(paste0(...), class = condition_classes(type, "warning")))
 }
 
 # Python would otherwise search the modules' objects for garbage again and again as they load.

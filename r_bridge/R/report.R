@@ -44,8 +44,7 @@ write_report <- function(fit, file, data = NULL, weights = NULL, ..., stability 
 paper_tables <- function(fit, data = NULL, weights = NULL, ...) {
   tables <- assess("paper_tables", fit, data, weights, list(...))
   for (text in fit$warnings) {
-    text <- paste("Before you report these tables, recall the fit's warning:", text)
-    warning(warningCondition(text, class = condition_classes("FitWarning", "warning")))
+    caution("Before you report these tables, recall the fit's warning: ", text)
   }
   structure(lapply(tables, `class<-`, c("bjme_table", "data.frame")), class = "bjme_tables")
 }

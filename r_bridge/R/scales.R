@@ -80,7 +80,7 @@ short_form <- function(fit, n_items, include = NULL, exclude = NULL, theta = NUL
                        scale = c(0, 1)) {
   check_fit_or_bank(fit)
   forced <- list(include = include, exclude = exclude)
-  forced <- Map(positions, without_factors(forced), names(forced), nrow(fit$slopes))
+  forced <- Map(chosen_items, forced, names(forced), list(fit))
   options <- c(list(n_items = as_mapping(n_items), theta = theta, scale = scale), forced)
   found <- call_python("short_form", NULL, list(), options, fit$model, fit[["responses"]])
   structure(found, class = "bjme_short_form")
