@@ -17,7 +17,7 @@ from pybjme._engine.workers import Workers
 from pybjme._integration.likelihood import log_likelihood
 from pybjme._model.factors import match_columns
 from pybjme._result.fit import results_of
-from pybjme._result.scoring import read_for_fit
+from pybjme._result.new_respondents import read_for_fit
 
 FIRST_SEED = 1000
 

@@ -23,12 +23,14 @@ from pybjme._options import number, one_of, switch
 from pybjme._paths import destination, write_atomically
 from pybjme._responses import Codebook
 from pybjme._responses.like import read_for_bank
-from pybjme._result.assessment import information_table
+from pybjme._responses.selection import selected_items
 from pybjme._result.calibration import whole_calibration
 from pybjme._result.fit import FitTables, results_of
+from pybjme._result.information import information_table
+from pybjme._result.reporting_scale import checked_scale, on_scale
 from pybjme._result.score_table import score_table
-from pybjme._result.scoring import checked_scale, estimate_scores, on_scale
-from pybjme._result.short_form import ShortForm, selected_items, targeted_form
+from pybjme._result.scoring import estimate_scores
+from pybjme._result.short_form import ShortForm, targeted_form
 from pybjme._saving.banks import bank_to_bytes, refuse_foreign_ending
 from pybjme._wording import Option, count, in_a_row, listing, show
 

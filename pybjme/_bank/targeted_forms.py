@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pybjme._assessment.reliability import information_about_eta
+from pybjme._assessment.item_information import information_about_eta
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import Marks

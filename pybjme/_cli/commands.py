@@ -38,10 +38,11 @@ from pybjme._options import whole_number
 from pybjme._paths import as_path
 from pybjme._responses import Responses, read_responses
 from pybjme._responses.like import read_for_bank
+from pybjme._responses.selection import selected_items
 from pybjme._result.assessment import describe_model_fit
 from pybjme._result.fit import results_of
-from pybjme._result.scoring import read_answers_only, read_for_fit
-from pybjme._result.short_form import lengths_as_text, selected_items
+from pybjme._result.new_respondents import read_answers_only, read_for_fit
+from pybjme._result.short_form import lengths_as_text
 from pybjme._saving.banks import bank_to_bytes, refuse_foreign_ending
 from pybjme._syntax.named_model import NamedModel
 

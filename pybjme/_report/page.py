@@ -1,10 +1,5 @@
-"""Fills in the templates. They hold the words and the layout, and escape all that they show.
+"""Fills in the templates. They hold the words and the layout, and escape all that they show."""
 
-The functions from `_number` on are the templates' filters, under their names without the
-underscore.
-"""
-
-import math
 import re
 from contextlib import suppress
 from functools import cache
@@ -12,25 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
-import pandas as pd
 
 from pybjme import __version__
 from pybjme._appearance import (
     ACCENT,
     FAINT,
     INK,
-    SIGNED,
     WARM,
-    blended,
     caption,
     category_colours,
-    number,
     option_colours,
-    text_colour_on,
 )
-from pybjme._kernels.layout import Floats
 from pybjme._report.figures import category_lines, picture
+from pybjme._report.filters import FILTERS
 from pybjme._report.findings import findings, with_error
 from pybjme._report.paper import PaperTable
 from pybjme._result.fit import FitTables, results_of
@@ -121,76 +110,10 @@ def _environment() -> jinja2.Environment:
         extensions=["jinja2.ext.do"],
         bytecode_cache=_Bytecode(str(Path(__file__).with_name("__pycache__")), "%s.jinja.pyc"),
     )
-    filters = (_number, _significant, _bounded, _percent, _p, _in_words, _as_text, _shade, _by_size)
-    for function in (*filters, with_error, caption, count, in_a_row, listing, plain, show):
+    for function in (*FILTERS, with_error, caption, count, in_a_row, listing, plain, show):
         environment.filters[function.__name__.lstrip("_")] = function
     environment.globals.update(picture=picture, category_lines=category_lines, zip=zip)
     environment.globals.update(category_colours=category_colours, option_colours=option_colours)
     environment.globals.update(PaperTable=PaperTable)
     environment.globals.update(ACCENT=ACCENT, FAINT=FAINT, INK=INK, WARM=WARM, version=__version__)
     return environment
-
-
-def _number(value: float, digits: int = 2) -> str:
-    """A number with `digits` decimals, or an empty string for NaN."""
-    return "" if math.isnan(value) else number(value, digits)
-
-
-def _significant(value: float) -> str:
-    """A number with three decimals, or more if two significant digits need them.
-
-    The effect of a year of age, or of a dollar of income, needs more than three decimals. What is
-    not finite becomes a dash.
-    """
-    if not math.isfinite(value):
-        return "–"
-    return _number(value, max(3, 1 - math.floor(math.log10(abs(value) or 1))))
-
-
-def _bounded(value: float, digits: int = 2) -> str:
-    """A number without the zero before its point, as APA style has one that cannot exceed 1."""
-    text = _number(value, digits)
-    return text.replace("0.", ".", 1) if abs(value) < 1 else text
-
-
-def _percent(share: float, digits: int = 0) -> str:
-    """A share from 0 to 1 as a percentage, such as "25%"."""
-    return f"{number(100 * share, digits)}%"
-
-
-def _p(value: float, sign: str = "") -> str:
-    """A p value as "< 0.001", or else to three decimals after a `sign` such as "= "."""
-    return "< 0.001" if value < 0.001 else sign + _number(value, 3)
-
-
-def _in_words(value: object) -> object:
-    """A list joined by commas or as "none", a Boolean as "yes" or "no", and None as nothing.
-
-    Any other value is returned as it is.
-    """
-    if isinstance(value, list):
-        return ", ".join(map(str, value)) or "none"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return "" if value is None else value
-
-
-def _as_text(frame: pd.DataFrame, **columns: tuple[str, int]) -> pd.DataFrame:
-    """Columns of a frame as text, where `columns` maps each name to its heading and decimals.
-
-    A name that the frame lacks is skipped.
-    """
-    shown = [(frame[name], *form) for name, form in columns.items() if name in frame]
-    return pd.DataFrame(
-        {heading: column.apply(_number, digits=digits) for column, heading, digits in shown}
-    )
-
-
-def _shade(value: float) -> str:
-    """The CSS of a cell whose colour shows a value from −1 to 1, with a text colour to match."""
-    return f"background:{blended(SIGNED, (value + 1) / 2)};color:{text_colour_on(value)}"
-
-
-def _by_size(row: Floats) -> list[int]:
-    """The positions of the non-zero values, from the largest in absolute value down."""
-    return np.argsort(-np.abs(row), kind="stable")[: np.count_nonzero(row)].tolist()

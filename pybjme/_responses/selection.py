@@ -4,7 +4,7 @@ import fnmatch
 import numbers
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -183,3 +183,14 @@ def refuse_repeated_names(names: Sequence[Hashable], positions: Iterable[int]) -
                 f"Columns {seen[names[j]] + 1} and {j + 1} have the duplicate name "
                 f"{show(names[j])}. Rename or remove one of them."
             )
+
+
+def selected_items(items: tuple[Hashable, ...], selection: Any, option: str) -> np.ndarray:
+    """A mask (J,) of the `items` that the user's `option` selects; None or [] selects none."""
+    mask = np.zeros(len(items), bool)
+    is_empty = (
+        isinstance(selection, Sized) and not isinstance(selection, str) and not len(selection)
+    )
+    if selection is not None and not is_empty:
+        mask[Columns(items).select(selection, option)] = True
+    return mask

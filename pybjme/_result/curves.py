@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._assessment.reliability import information as factor_information
+from pybjme._assessment.item_information import information as factor_information
 from pybjme._bank.metric import to_difficulties
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters

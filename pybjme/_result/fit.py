@@ -37,18 +37,12 @@ from pybjme._result.guessing import GuessingAttributes
 from pybjme._result.item_parameters import ItemParameters
 from pybjme._result.levels import LevelTables
 from pybjme._result.named import SecondOrderAttributes
+from pybjme._result.new_respondents import read_answers_only, read_for_fit, refuse_reading_nothing
 from pybjme._result.regression import RegressionAttributes
+from pybjme._result.reporting_scale import checked_scale, on_scale
 from pybjme._result.results import Results
 from pybjme._result.scales import Scales
-from pybjme._result.scoring import (
-    checked_scale,
-    estimate_scores,
-    on_scale,
-    posterior_scores,
-    read_answers_only,
-    read_for_fit,
-    refuse_reading_nothing,
-)
+from pybjme._result.scoring import estimate_scores, posterior_scores
 from pybjme._result.stability import Stability, labelled
 from pybjme._result.styles import StyleAttributes, acquiescence_scores
 from pybjme._result.summary import describe

@@ -14,8 +14,9 @@ from pybjme._assessment.effect_sizes import effect_sizes
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._refinement.dif_tests import effect_tests
-from pybjme._result.estimates import Estimates, place_labels
+from pybjme._result.estimates import Estimates
 from pybjme._result.invariance import about_invariance, invariance_table
+from pybjme._result.parameter_labels import place_labels
 from pybjme._wording import arg
 
 

@@ -20,9 +20,10 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import BLOCKS
 from pybjme._model.labels import defined_values
 from pybjme._options import whole_number
-from pybjme._result.estimates import Estimates, is_regressed
+from pybjme._result.estimates import Estimates
+from pybjme._result.new_respondents import read_for_fit, refuse_reading_nothing
+from pybjme._result.parameter_labels import is_regressed
 from pybjme._result.record import Record
-from pybjme._result.scoring import read_for_fit, refuse_reading_nothing
 from pybjme._wording import DEFAULT_METHOD, arg
 
 

@@ -35,8 +35,9 @@ from pybjme._responses.shared_scales import scale_text
 from pybjme._result.assessment import Assessment
 from pybjme._result.calibration import plain_calibration
 from pybjme._result.coverage import coverage_of
+from pybjme._result.new_respondents import refuse_reading_nothing
+from pybjme._result.reporting_scale import checked_scale
 from pybjme._result.score_table import score_table
-from pybjme._result.scoring import checked_scale, refuse_reading_nothing
 from pybjme._result.short_form import ShortForm, short_form, targeted_form
 from pybjme._wording import arg, listing
 

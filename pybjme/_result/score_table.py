@@ -14,9 +14,9 @@ from pybjme._bank.sum_table import sum_posteriors
 from pybjme._errors import DataWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._options import refusal
-from pybjme._responses.selection import Columns
-from pybjme._result.scoring import checked_scale, finite_numbers
-from pybjme._result.short_form import FAR_OUTSIDE, selected_items
+from pybjme._responses.selection import Columns, selected_items
+from pybjme._result.reporting_scale import checked_scale, finite_numbers
+from pybjme._result.short_form import FAR_OUTSIDE
 from pybjme._wording import arg, listing, show
 
 

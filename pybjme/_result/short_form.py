@@ -4,7 +4,7 @@ A scale is the set of items in one factor's sum score. For J items and K factors
 are 1 where an item is in a scale, −1 where it is reversed there, and otherwise 0.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sized
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,9 +18,9 @@ from pybjme._bank.targeted_forms import targeted_forms
 from pybjme._errors import FitWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._options import refusal, whole_number
-from pybjme._responses.selection import Columns
+from pybjme._responses.selection import selected_items
 from pybjme._result.record import Record
-from pybjme._result.scoring import checked_scale, finite_numbers
+from pybjme._result.reporting_scale import checked_scale, finite_numbers
 from pybjme._wording import arg, count, listing, show
 
 # Forms are tabulated up to this length, or up to twice the one that was asked for if that is more.
@@ -225,17 +225,6 @@ def _best_forms(
                 signed[name] = [f"-{items[j]}" if keys[j, k] < 0 else items[j] for j in form]
     columns = ["factor", "n_items", *names, "chosen", "items"]
     return ShortForm(chosen, signed, pd.DataFrame(rows, columns=columns))
-
-
-def selected_items(items: tuple[Hashable, ...], selection: Any, option: str) -> np.ndarray:
-    """A mask (J,) of the `items` that the user's `option` selects; None or [] selects none."""
-    mask = np.zeros(len(items), bool)
-    is_empty = (
-        isinstance(selection, Sized) and not isinstance(selection, str) and not len(selection)
-    )
-    if selection is not None and not is_empty:
-        mask[Columns(items).select(selection, option)] = True
-    return mask
 
 
 def _pairs_without_common_facet(in_facet: np.ndarray) -> np.ndarray:

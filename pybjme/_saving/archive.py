@@ -9,6 +9,7 @@ import io
 import json
 import math
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ BANK_FORMAT = "pybjme bank"
 VERSIONS = {FORMAT: VERSION, BANK_FORMAT: 1}  # the latest of each format
 DOCUMENT = "fit.json"
 _FOREIGN = "is not a saved pybjme fit. Give a file that Fit.save or `pybjme fit` wrote."
+
+# `Writer.add_all` for one folder: it stores arrays, and returns the fields that name them.
+Arrays = Callable[..., dict[str, str]]
 
 
 class UnreadableError(Exception):

@@ -28,7 +28,8 @@ from pybjme._model.vector import count_parameters
 from pybjme._responses import Codebook
 from pybjme._responses.groups import Groups
 from pybjme._result.record import Grouping, Orientation, Record
-from pybjme._saving.archive import Fields
+from pybjme._saving.archive import Arrays, Fields
+from pybjme._saving.covariates import covariates_from_json, covariates_to_json, with_asked_effects
 from pybjme._saving.labels import label_from_json, label_to_json
 from pybjme._saving.older_tables import (
     GROUP_FIELDS,
@@ -36,14 +37,7 @@ from pybjme._saving.older_tables import (
     read_group_blocks,
     saved_parameter_order,
 )
-from pybjme._saving.surveys import (
-    Arrays,
-    covariates_from_json,
-    covariates_to_json,
-    survey_from_json,
-    survey_to_json,
-    with_asked_effects,
-)
+from pybjme._saving.surveys import survey_from_json, survey_to_json
 from pybjme._saving.table import table_from_json, table_to_json
 
 _PRIOR_WEIGHT_IN_0_2 = 0.3 / 0.7  # of the correlations' prior, where it was used

@@ -17,9 +17,8 @@ from pybjme._model.factor_model import FactorModel
 from pybjme._model.labels import defined_values
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, TIED, Label, NamedStructure, ParameterTable
-from pybjme._saving.archive import Fields
+from pybjme._saving.archive import Arrays, Fields
 from pybjme._saving.labels import label_from_json, label_to_json
-from pybjme._saving.surveys import Arrays
 
 # In these blocks a value that the table does not give is NaN, and in the others zero.
 _NAN_BY_DEFAULT = ("intercepts", "dif")

@@ -24,9 +24,9 @@ from pybjme._responses import Responses
 from pybjme._responses.parts import MemoryPart, all_codes
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.fit import result_of, results_of
+from pybjme._result.new_respondents import with_terms
 from pybjme._result.over_waves import whole_results
 from pybjme._result.record import Record
-from pybjme._result.scoring import with_terms
 from pybjme._saving import to_bytes
 from pybjme._wording import arg
 from pybjme.r._kept import holding, stacked

@@ -34,8 +34,8 @@ from pybjme._responses.respondents import empty_row_notes
 from pybjme._responses.sources import is_default_index
 from pybjme._responses.text_order import sorting_text_by
 from pybjme._result.fit import results_of
+from pybjme._result.new_respondents import read_answers_only, read_for_fit
 from pybjme._result.over_waves import whole_results
-from pybjme._result.scoring import read_answers_only, read_for_fit
 from pybjme._saving import read
 from pybjme._syntax.named_model import NamedModel
 from pybjme._wording import arg
