@@ -10,7 +10,7 @@ from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption, number
 from pybjme._errors import InputError
 from pybjme._responses.parts import evenly_spaced_positions
 from pybjme._result.coverage import coverage_of
-from pybjme._result.curves import information_curves, item_curve
+from pybjme._result.curves import N_BINS, information_curves, item_curve
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.over_waves import whole_fit
 from pybjme._wording import listing, show
@@ -120,8 +120,8 @@ def information_values(fit: FitTables, factor: Hashable | None = None) -> pd.Dat
     factors = results.record.factors
     coverage = coverage_of(results.record, results.post)
     k = 0 if factor is None else find(factor, factors, "factor")
-    # With three steps to each of the histogram's 32 bins, their edges lie on the grid.
-    theta, values, _, heights = information_curves(fit, 3 * 32 + 1)[k]
+    # With three steps to each of the histogram's bins, their edges lie on the grid.
+    theta, values, _, heights = information_curves(fit, 3 * N_BINS + 1)[k]
     table = pd.DataFrame({"theta": theta, "information": values})
     table = table.assign(se=np.maximum(values, 1e-6) ** -0.5, scores=np.r_[heights.repeat(3), 0])
     title = f"All items together; respondents answered {coverage.shares[k]:.0%} of them"

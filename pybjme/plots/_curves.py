@@ -16,7 +16,7 @@ from pybjme._responses.parts import evenly_spaced_positions
 from pybjme._result.curves import centred
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
-from pybjme.plots._style import BESIDE, item_axes, legend, open_axes
+from pybjme.plots._style import BESIDE, item_axes, legend, open_axes, plain_numbers
 from pybjme.plots._tables import about_item, crossed, described, item_grid
 
 _MOST_IN_A_LEGEND = 10
@@ -60,7 +60,7 @@ def factor_choice(fit: FitTables, ax: Axes | None = None) -> Axes:
     if "cv_se" in fitted:
         excess_axes.errorbar(*points, fitted.cv_se, fmt="none", color=WARM, linewidth=0.8)
     excess_axes.set_ylabel(f"{criterion} less the lowest")
-    _plain_numbers(excess_axes)
+    plain_numbers(excess_axes)
     for mark, dashes in (("chosen", "-"), ("finer", "--")):
         if mark not in table:
             continue
@@ -130,9 +130,3 @@ def category_curves_values(
     table = crossed(answer=answers, theta=means[k] + theta).astype({"theta": float})
     table["probability"] = parameters.category_curves(j, k, theta).T.ravel()
     return described(table, **about_item(fit, j), factor=str(record.factors[k]))
-
-
-def _plain_numbers(ax: Axes) -> None:
-    """Give the y axis a few round ticks, written out in full with commas for thousands."""
-    ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")

@@ -12,7 +12,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import LogLocator
 
 from pybjme._appearance import ACCENT, FAINT, INK
 from pybjme._errors import InputError
@@ -21,7 +21,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.factors import matched_loadings
 from pybjme._result.fit import FitTables, results_of
 from pybjme._wording import arg
-from pybjme.plots._style import legend, open_axes
+from pybjme.plots._style import legend, open_axes, plain_numbers
 
 _MOST_IN_A_LEGEND = 10
 
@@ -95,8 +95,7 @@ def cv_curve(fit: FitTables, ax: Axes | None = None) -> Axes:
     band = ax.fill_between(values.penalty, values.low, values.high, color=FAINT, alpha=0.5, lw=0)
     (mean,) = ax.plot(values.penalty, values.error, "o-", color=ACCENT, markersize=4)
     chosen = _penalty_axis(ax, values)
-    ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    plain_numbers(ax)
     names = ["Mean of the folds", "Their range", f"λ = {fit.penalty:,.4g}"]
     legend(ax, [mean, band, chosen], names)
     return ax

@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.ticker import MaxNLocator
 
 from pybjme._appearance import SIGNED, caption
 
@@ -61,3 +62,9 @@ def group_colour(place: int) -> Any:
     """The colour of the group that has this place, from 0 to 7, in the legend."""
     # Grey, the palette's eighth colour, is kept for the groups that are not named.
     return colormaps["tab10"](place if place < 7 else 9)
+
+
+def plain_numbers(ax: Axes) -> None:
+    """Give the y axis a few round ticks, written out in full with commas for thousands."""
+    ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")

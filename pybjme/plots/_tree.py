@@ -135,9 +135,9 @@ def factor_tree_values(
     )
 
 
-def tree_size(levels: LevelTables, n_factors: Iterable[int] | None = None) -> tuple[float, float]:
+def tree_size(levels: LevelTables) -> tuple[float, float]:
     """The width and the height in inches that the tree of these levels needs."""
-    return _size(_shown(levels, n_factors))
+    return _size(_shown(levels, None))
 
 
 def _size(shown: list[int]) -> tuple[float, float]:

@@ -9,9 +9,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
 from pybjme._api.fit import Fit, fit_of
+from pybjme._engine.blocks import stack_codes
 from pybjme._responses import Responses
 from pybjme._responses.instances import by_respondent
 from pybjme._responses.parts import Codes, MemoryPart
@@ -75,10 +76,7 @@ def _about_respondents(record: Record, arrays: dict[str, Any], prefix: str = "")
 
 def stacked(responses: Responses) -> Codes:
     """All codes in one matrix, which is sparse if a part is; shape (N, J)."""
-    parts: list[Any] = [part.load() for part in responses.parts]
-    if all(isinstance(codes, np.ndarray) for codes in parts):
-        return np.concatenate(parts)
-    return csr_array(vstack([csr_array(codes) for codes in parts]))
+    return stack_codes([part.load() for part in responses.parts])
 
 
 def holding(
