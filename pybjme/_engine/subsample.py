@@ -173,9 +173,8 @@ def collapse_patterns(sample: Sample) -> Sample:
     rows = Subsample(patterns.rows[pattern_order], patterns.weights[pattern_order])
     piece = rows.piece(sample.add_up(take_rows, None, rows.rows))
     if piece.groups is not None:
-        pattern_order = pattern_order[
-            group_sort_order(piece.groups)
-        ]  # packing sorts the rows by group
+        # Packing sorts the rows by group.
+        pattern_order = pattern_order[group_sort_order(piece.groups)]
     new_row_of_pattern = np.argsort(pattern_order)
     positions = sample.by_respondent(new_row_of_pattern[patterns.row_patterns])
     return LocalSample(piece.blocks(sample.dtype), sample.n_categories, sample.workers, positions)

@@ -40,8 +40,9 @@ from pybjme._start.rotation import Solution
 # the size of a step an item.
 TOL_RATIO = 40
 _USUAL_TOL = 0.01 / TOL_RATIO
-# Phases that a correction will follow need only settle the zeros, and end at this many times the
-# step. On six data sets the zeros were the same, after up to a third fewer steps.
+# A floor takes several phases. If a correction will follow, they need only settle the zeros, and
+# end at this many times the step. On six data sets the zeros were the same, in up to a third fewer
+# steps.
 _BEFORE_CORRECTION = 12
 # All the blocks in which a phase can select parameters.
 _SELECTABLE = ("loadings", "dif", "shares")
@@ -128,7 +129,7 @@ def estimate(
         phase = Phase.coarse(control, *_SELECTABLE)
     else:
         phase = Phase(tol, control.refinement_steps, is_coarse=False, selects=_SELECTABLE)
-        if _is_biased(progress, control):
+        if table.min_loading > 0 and _is_biased(progress, control):
             phase = phase._replace(tol=_BEFORE_CORRECTION * tol)
         if _needs_newton(progress, table, control):
             # EM need only choose the zeros, and may never settle on the ridges.

@@ -218,7 +218,7 @@ def invariance(sample: Sample, record: Record) -> dict[str, Floats]:
         }
     assert record.grouping is not None
     groups = record.grouping.groups.numbers
-    has_more = record.terms or record.careless or record.table.has_regressions
+    has_more = record.terms or record.careless or record.table.is_structured
     has_prior = table.prior_weight or parameters.kinds.has_guessing.any()
     is_plain = record.converged and not (has_more or has_prior)
     figures = invariance_models(sample, parameters, table, groups, record.control, tol, is_plain)
