@@ -80,7 +80,9 @@ def find_drift(
     if (has_failed != (table.banked & ~freed_table.banked)).any():
         # The rate's threshold rises with each discovery, and none is made beyond half of the items.
         freed = _refit(sample, parameters, table, has_failed, control, tol)[0]
-    effect_sizes = changes_of_answers(parameters, freed, has_failed, sample.sizes_by_group, control)
+    effect_sizes = changes_of_answers(
+        parameters, freed, has_failed, sample.sizes_by_group, control.smallest_effect
+    )
     values = np.hstack([freed.loadings, freed.intercepts])
     return {"tests": tests, "values": values, "effect_sizes": effect_sizes}
 

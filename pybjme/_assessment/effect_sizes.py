@@ -7,7 +7,6 @@ then to its linear predictor η = aᵀθ (a shift), and then to each of its inte
 import numpy as np
 from numpy.typing import NDArray
 
-from pybjme._control import Control
 from pybjme._families.normal import normal_weights
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
@@ -58,13 +57,13 @@ def effect_sizes(parameters: Parameters) -> Floats:
 
 
 def changes_of_answers(
-    held: Parameters, freed: Parameters, items: NDArray[np.bool_], sizes: Floats, control: Control
+    held: Parameters, freed: Parameters, items: NDArray[np.bool_], sizes: Floats, smallest: float
 ) -> Floats:
     """How much these `items` change their expected answers from the `held` model to the `freed`.
 
     It is the mean absolute change over the respondents, with the sign of the mean change. The
     answers count as 0, 1, 2, …. It is zero for all other items, and where the change is no larger
-    than that of a shift by `smallest_effect`, which is the floor for DIF too.
+    than that of a shift by `smallest` standard deviations of the latent response.
     """
     population = freed.pooled(sizes)
     nodes, weights = _bivariate_rule()
@@ -76,7 +75,7 @@ def changes_of_answers(
         old_eta, new_eta = (slopes @ population.prior.means[0])[:, None] + root @ nodes
         old = held.expected_answers(j, old_eta)
         change = freed.expected_answers(j, new_eta) - old
-        least_shift = control.smallest_effect * population.response_scale[j]
+        least_shift = smallest * population.response_scale[j]
         floor = weights @ np.abs(held.expected_answers(j, old_eta + least_shift) - old)
         size = weights @ np.abs(change)
         if size > floor:

@@ -70,18 +70,19 @@ def find_shifts(
         fit = refit(fit.parameters, is_freed)
 
     # A change that is too small to count as DIF is held equal again.
-    sizes = shift_sizes(layout, fit.parameters, control)
+    sizes = shift_sizes(layout, fit.parameters, control.smallest_effect)
     is_large = np.bincount(layout.items, sizes != 0) > 0
     if (is_freed & ~is_large).any():
         fit = refit(equal.parameters, is_freed & is_large) if is_large.any() else equal
     return fit, with_adjusted(tests)
 
 
-def shift_sizes(layout: WaveLayout, parameters: Parameters, control: Control) -> Floats:
+def shift_sizes(layout: WaveLayout, parameters: Parameters, smallest: float = 0.0) -> Floats:
     """How much each instance's expected answer differs from that by the item's earliest one; (I,).
 
     It is the mean absolute difference with the sign of the mean one, in the group where that is
-    largest, and zero if it is trivial.
+    largest. It is zero unless it exceeds that of a shift by `smallest` standard deviations of the
+    latent response.
     """
     firsts, n_dense = layout.firsts[layout.items], parameters.n_dense
     by_group = []
@@ -90,9 +91,14 @@ def shift_sizes(layout: WaveLayout, parameters: Parameters, control: Control) ->
         loadings = np.hstack([layout.spread(slopes), model.loadings[:, n_dense:]])
         held = replace(model, loadings=loadings, intercepts=model.intercepts[firsts])
         differs = (held.item_values_by_group[0] != model.item_values_by_group[0]).any(axis=1)
-        by_group.append(changes_of_answers(held, model, differs, np.ones(1), control))
+        by_group.append(changes_of_answers(held, model, differs, np.ones(1), smallest))
     sizes = np.array(by_group)
     return sizes[np.abs(sizes).argmax(axis=0), np.arange(len(firsts))]
+
+
+def most_freed(layout: WaveLayout, has_slope: Marks) -> NDArray[np.intp]:
+    """How many of each trait's repeated items may be freed, which is under half; shape (K,)."""
+    return (has_slope[layout.repeated].sum(axis=0) - 1) // 2
 
 
 def _leaving_a_scale(
@@ -103,11 +109,10 @@ def _leaving_a_scale(
     More than half of each trait's repeated items must stay equal, and still link its waves.
     """
     origins = layout.origins(has_slope)
-    is_repeated = has_slope & layout.repeated[:, None]
     is_spared = is_freed.copy()
     for j in sorted(np.flatnonzero(is_new), key=lambda j: -chi_squares[j]):
         is_spared[j] = True
-        is_minority = 2 * is_repeated[is_spared].sum(axis=0) < is_repeated.sum(axis=0)
+        is_minority = has_slope[is_spared].sum(axis=0) <= most_freed(layout, has_slope)
         are_linked = np.array_equal(layout.origins(has_slope & ~is_spared[:, None]), origins)
         is_spared[j] = are_linked and is_minority[has_slope[j]].all()
     return is_spared & is_new

@@ -50,7 +50,7 @@ def about_choices(responses: Responses, record: Record) -> list[Finding]:
         )
         findings.append((message, DataWarning))
     named = {rival.item for rival in rivals}
-    if opposed := [item for item in _against_their_key(record) if item not in named]:
+    if opposed := [item for item in against_their_key(record) if item not in named]:
         pairs = [f"{listing(keys[item].right)} for {show(item)}" for item in opposed]
         message = (
             f"Those who do well on the other items choose the option that {arg.key} calls right "
@@ -86,7 +86,7 @@ def _about_rival(rival: Rival) -> str:
     )
 
 
-def _against_their_key(record: Record) -> list[Hashable]:
+def against_their_key(record: Record) -> list[Hashable]:
     """The multiple-choice items whose right answer goes with a lower sum of the other items."""
     codebook = record.codebook
     traits, keys = record.parameters.traits, record.keys

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pybjme._control import Control
 from pybjme._engine.sample import Sample
 from pybjme._errors import FitWarning, InputError
-from pybjme._fitting.diagnosis import Finding
+from pybjme._fitting.diagnosis import Finding, WithCure
 from pybjme._fitting.request import Model
 from pybjme._kernels.layout import Floats
 from pybjme._model.factor_model import ObservedMoments
@@ -112,7 +112,7 @@ def about_covariates(record: Record) -> list[Finding]:
     if record.terms is None:
         return []
     k = len(record.factors)
-    messages = []
+    messages: list[str] = []
     is_free = record.table.in_any_group("regression")[:, record.shown_variables]
     is_asked = record.terms.is_asked
     if is_asked is None:
@@ -124,17 +124,21 @@ def about_covariates(record: Record) -> list[Finding]:
         option = arg.covariates if record.terms.is_asked is None else arg.model
         others = "the groups and the earlier terms" if record.grouping else "the earlier terms"
         messages.append(
-            f"The effects of {listing(aliased)} are NaN: each is constant, or is collinear with "
-            f"{others}. The other effects are those without it. Take it out of "
-            f"{option}, and centre a variable before you take its powers."
+            WithCure(
+                f"The effects of {listing(aliased)} are NaN: each is constant, or is collinear "
+                f"with {others}. The other effects are those without it.",
+                f"Take it out of {option}, and centre a variable before you take its powers.",
+            )
         )
     is_held = record.parameters.traits.in_use & ~is_free[:, :k].any(axis=0)
     is_held &= is_asked[is_free.any(axis=1), :k].any(axis=0)
     if is_free.any() and (held := [record.factors[f] for f in np.flatnonzero(is_held)]):
         messages.append(
-            f"The covariates' effects on {listing(held)} are not identified, and are NaN: the "
-            "slopes on that factor are nearly a combination of those on the others, as is usual "
-            "beside a general factor. The other effects are differences from it. To get one for "
-            "every factor, fit correlated factors without a general one."
+            WithCure(
+                f"The covariates' effects on {listing(held)} are not identified, and are NaN: the "
+                "slopes on that factor are nearly a combination of those on the others, as is "
+                "usual beside a general factor. The other effects are differences from it.",
+                "To get one for every factor, fit correlated factors without a general one.",
+            )
         )
     return [(message, FitWarning) for message in messages]

@@ -5,6 +5,7 @@ and issue none. A note is a plain remark that is kept with the fit.
 """
 
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -23,6 +24,18 @@ from pybjme._wording import DEFAULT_METHOD, arg, first_clauses, listing
 Finding = tuple[str, type[Warning]]
 
 _SHOWN = 5
+
+
+class WithCure(str):
+    """A warning's text: a `problem` and then its cure. A table for a paper takes only the first."""
+
+    problem: str
+
+    def __new__(cls, problem: str, cure: str) -> Self:
+        """Join the two texts, each of whole sentences."""
+        text = super().__new__(cls, f"{problem} {cure}")
+        text.problem = problem
+        return text
 
 
 def collapsed_factors(parameters: Parameters, control: Control) -> list[tuple[int, list[int]]]:
@@ -155,14 +168,14 @@ def about_fit(record: Record) -> list[Finding]:
             )
         if parameters.kinds.has_guessing.any() and record.facets:
             cure += f" With guessing, {arg.facets:name} can also need more respondents."
-        message = f"The fit did not converge in {record.n_iterations} iterations. {cure}"
+        message = WithCure(f"The fit did not converge in {record.n_iterations} iterations.", cure)
         findings.append((message, ConvergenceWarning))
     empty = [name for k, name in enumerate(names) if not parameters.loadings[:, k].any()]
     if empty:
         subject = f"Factors {listing(empty)} are" if empty[1:] else f"Factor {listing(empty)} is"
-        message = (
-            f"{subject} empty: no item loads there. "
-            f"Ask for fewer factors{' or a smaller penalty' if is_joint else ''}."
+        message = WithCure(
+            f"{subject} empty: no item loads there.",
+            f"Ask for fewer factors{' or a smaller penalty' if is_joint else ''}.",
         )
         findings.append((message, FitWarning))
     for k, steep in collapsed_factors(parameters, record.control):
@@ -172,18 +185,19 @@ def about_fit(record: Record) -> list[Finding]:
             cure = "Check for items that repeat each other, or ask for fewer factors."
         else:
             cure = "Check for items that repeat each other."
-        message = (
+        message = WithCure(
             f"Factor {names[k]} has collapsed onto {listing([items[j] for j in steep])}, with a "
-            f"loading of {np.abs(parameters.loadings[steep[0], k]):.1f}. {cure}"
+            f"loading of {np.abs(parameters.loadings[steep[0], k]):.1f}.",
+            cure,
         )
         findings.append((message, FitWarning))
     if not record.covariance_is_fixed:
         is_merged = np.abs(parameters.correlations) > record.control.merged_correlation
         for k, m in np.argwhere(np.tril(is_merged, -1)):
-            message = (
+            message = WithCure(
                 f"Factors {names[m]} and {names[k]} correlate at "
-                f"{parameters.correlations[k, m]:.2f} and can hardly be told apart. "
-                "Ask for fewer factors."
+                f"{parameters.correlations[k, m]:.2f} and can hardly be told apart.",
+                "Ask for fewer factors.",
             )
             findings.append((message, FitWarning))
     return findings

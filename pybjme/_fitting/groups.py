@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pybjme._engine.sample import Sample
 from pybjme._errors import DataWarning, FitWarning, InputError
-from pybjme._fitting.diagnosis import Finding
+from pybjme._fitting.diagnosis import Finding, WithCure
 from pybjme._fitting.request import Model
 from pybjme._model.table import ParameterTable
 from pybjme._refinement.identification import first_linked, group_links
@@ -61,10 +61,11 @@ def about_small_groups(record: Record) -> list[Finding]:
     fewest = record.control.smallest_group
     findings: list[Finding] = []
     if small := [f"{show(labels[g])} ({n:.3g})" for g, n in enumerate(sizes) if n < fewest]:
-        message = (
+        message = WithCure(
             f"Some groups have fewer than {fewest} respondents: {', '.join(small[:12])}"
             f"{' and more' if small[12:] else ''}. Their covariances are poorly estimated, and "
-            "their DIF will mostly be missed. Merge them, and let the reference be a large group."
+            "their DIF will mostly be missed.",
+            "Merge them, and let the reference be a large group.",
         )
         findings.append((message, DataWarning))
     return findings
@@ -90,37 +91,48 @@ def about_groups(record: Record) -> list[Finding]:
         """List "name in group" for every true entry of `marks` (groups, names)."""
         return listing(f"{names[n]} in {labels[g]}" for g, n in np.argwhere(marks).tolist())
 
-    messages = []
+    messages: list[str] = []
     unlinked = record.grouping.unlinked
     if unlinked.any():
         messages.append(
-            f"The means and covariances of {named(unlinked)} are NaN, as no item of that factor "
-            "links the group with the reference. Its scores there, and any slopes and intercepts "
-            "that rest on them alone, have an origin and a unit of their own. To compare the "
-            f"groups, add items that both answered, or choose another {arg.reference}."
+            WithCure(
+                f"The means and covariances of {named(unlinked)} are NaN, as no item of that "
+                "factor links the group with the reference. Its scores there, and any slopes and "
+                "intercepts that rest on them alone, have an origin and a unit of their own.",
+                "To compare the groups, add items that both answered, or choose another "
+                f"{arg.reference}.",
+            )
         )
     held = record.unidentified_means & ~unlinked
     if held.any():
         messages.append(
-            f"The means of {named(held)} are not identified, and were fixed at zero: the slopes on "
-            "that factor are nearly a combination of those on the others, as is usual beside a "
-            "general factor. The other means are differences from it. To compare the groups on "
-            "every factor, fit correlated factors without a general one."
+            WithCure(
+                f"The means of {named(held)} are not identified, and were fixed at zero: the "
+                "slopes on that factor are nearly a combination of those on the others, as is "
+                "usual beside a general factor. The other means are differences from it.",
+                "To compare the groups on every factor, fit correlated factors without a general "
+                "one.",
+            )
         )
     doubtful = _means_in_doubt(record, held.shape[1])
     if doubtful.any():
         messages.append(
-            f"So many items differ between the groups that the means of {named(doubtful)} are not "
-            "well identified: the other items could be the ones that differ. Name items of that "
-            f"factor that are known to be equal with {arg.anchors}."
+            WithCure(
+                f"So many items differ between the groups that the means of {named(doubtful)} are "
+                "not well identified: the other items could be the ones that differ.",
+                f"Name items of that factor that are known to be equal with {arg.anchors}.",
+            )
         )
     shared = parameters.loadings[:, :k]
     slope_products = ((shared + parameters.dif[:, :, :k]) * shared).sum(axis=2)
     backwards = slope_products < -(shared**2).sum(axis=1) / 2
     if backwards.any():
         messages.append(
-            f"The slopes of {named(backwards, record.codebook.items)} have the opposite sign to "
-            "those in the reference group. Check whether the answers are coded backwards there."
+            WithCure(
+                f"The slopes of {named(backwards, record.codebook.items)} have the opposite sign "
+                "to those in the reference group.",
+                "Check whether the answers are coded backwards there.",
+            )
         )
     return findings + [(message, FitWarning) for message in messages]
 

@@ -11,7 +11,7 @@ import numpy as np
 from pybjme._control import Control
 from pybjme._engine.sample import Sample
 from pybjme._errors import DataWarning, FitWarning, InputError
-from pybjme._fitting.diagnosis import Finding
+from pybjme._fitting.diagnosis import Finding, WithCure
 from pybjme._responses import Responses
 from pybjme._result.record import Record
 from pybjme._start.design_effect import design_effect
@@ -135,9 +135,10 @@ def about_rough_errors(record: Record) -> list[Finding]:
     is_steep = parameters.eta_variance > limit**2
     if record.survey is None or parameters.n_factors <= 2 or not is_steep.any():
         return []
-    message = (
+    message = WithCure(
         f"The slopes of {listing(record.codebook.items[j] for j in np.flatnonzero(is_steep))} are "
         f"over {limit:g}. With more than two factors, the design's standard errors of their factor "
-        "can then be off by a fifth or more. For precise ones, fit that factor by itself."
+        "can then be off by a fifth or more.",
+        "For precise ones, fit that factor by itself.",
     )
     return [(message, FitWarning)]

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning
-from pybjme._fitting.diagnosis import Finding, about_fit
+from pybjme._fitting.diagnosis import Finding, WithCure, about_fit
 from pybjme._fitting.groups import about_small_groups
 from pybjme._kernels.layout import Floats
-from pybjme._model.waves import shifted_items
 from pybjme._result.record import Record, Waves
+from pybjme._result.shifts import held_shifts
+from pybjme._result.summary import differing_by_size
 from pybjme._result.wave_moments import known_means, known_pairs
 from pybjme._wording import Term, arg, count, listing, show
 
@@ -42,24 +43,45 @@ def about_waves(record: Record, asked_factors: Sequence[Hashable]) -> list[Findi
         messages.append(
             f"The correlations of {listing(pairs, 4)} are NaN, as nobody took part in both waves."
         )
-    is_shifted = shifted_items(waves.layout, whole.table)
-    if shifted := [record.codebook.items[j] for j in np.flatnonzero(is_shifted)]:
+    if shifted := differing_by_size(record):
+        n_repeated = int(waves.layout.repeated.sum())
+        are_many = 2 * (len(shifted) + 1) >= n_repeated
+        how_many = count(len(shifted), "item")
+        if are_many:
+            how_many = f"{len(shifted)} of only {n_repeated} items"
         message = (
-            f"{count(len(shifted), 'item')} shifted between the waves: {listing(shifted, 20)}; see "
-            f"{_DIF}. The changes rest on the other items."
+            f"{how_many} shifted between the waves: {listing(shifted, 20)}; see {_DIF}. The "
+            "changes rest on the other items."
         )
-        if 2 * (len(shifted) + 1) >= waves.layout.repeated.sum():
+        if are_many:
             message += (
-                " With so many, the data cannot say which have shifted. Check that all waves are "
-                f"coded alike, and name the items that you trust as {arg.anchors}."
+                " With so few of those, the data cannot say for certain which have shifted. Check "
+                "that all waves are coded alike, and name the items that you trust as "
+                f"{arg.anchors}."
             )
         messages.append(message)
+    messages += [message for message, _ in about_held_shifts(record)]
     if turned := _turned_items(record):
         messages.append(
             f"{listing(turned)} go the other way round than at their first wave. Check that they "
             "are coded alike."
         )
     return findings + [(message, FitWarning) for message in messages]
+
+
+def about_held_shifts(record: Record) -> list[Finding]:
+    """A warning for items that differ between the waves, but whose factor cannot spare them."""
+    items, factors = held_shifts(record)
+    if not items:
+        return []
+    message = WithCure(
+        f"The test for a shift between the waves is significant for {listing(items, 20)}, but too "
+        f"few items of {listing(factors)} are left to tell which have shifted. They were held "
+        "equal, so a change in the mean or the spread may be that of an item.",
+        "Compare those items' answers from wave to wave, and measure a factor with more items if "
+        "you can.",
+    )
+    return [(message, FitWarning)]
 
 
 def _about_unknown_means(waves: Waves) -> list[str]:

@@ -1,11 +1,11 @@
 """The warnings of a fit that undermine a table for a paper, and so stand in that table's note."""
 
 from pybjme._fitting.covariates import about_covariates
-from pybjme._fitting.diagnosis import Finding, about_fit
+from pybjme._fitting.diagnosis import Finding, WithCure, about_fit
 from pybjme._fitting.groups import about_groups
 from pybjme._fitting.survey import about_rough_errors
+from pybjme._fitting.wave_diagnosis import about_held_shifts
 from pybjme._result.record import Record
-from pybjme._wording import Message, Option
 
 
 def cautions(record: Record, whole: Record) -> dict[str, str]:
@@ -16,6 +16,7 @@ def cautions(record: Record, whole: Record) -> dict[str, str]:
     of_factors, of_groups = about_fit(record), about_groups(record)
     of_errors = about_rough_errors(whole)
     of_effects = about_covariates(whole) + of_errors
+    of_shifts = about_held_shifts(record) if record.waves else []
     by_table = {
         "loadings": of_factors,
         "loading_intervals": of_errors,
@@ -23,13 +24,15 @@ def cautions(record: Record, whole: Record) -> dict[str, str]:
         "regression": of_effects,
         "defined": of_effects,
         "group_means": of_groups + of_errors,
-        "dif": of_groups + of_errors,
+        "dif": of_groups + of_shifts + of_errors,
+        "wave_means": of_shifts,
+        "mean_changes": of_shifts,
+        "change_differences": of_shifts,
     }
     return {name: _sentences(findings) for name, findings in by_table.items()}
 
 
 def _sentences(findings: list[Finding]) -> str:
-    """The findings as one text, with any options by their bare names, which every interface has."""
-    text = Message(" ").join(message for message, _ in findings)
-    text_for_all = text.spelled(lambda own: own.name if isinstance(own, Option) else str(own))
-    return f"Caution: {text_for_all}" if findings else ""
+    """The findings as one text, without their cures, which a paper's reader cannot apply."""
+    problems = [text.problem if isinstance(text, WithCure) else text for text, _ in findings]
+    return " ".join(["Caution:", *problems]) if findings else ""

@@ -31,6 +31,7 @@ from pybjme._result.stability import FIRM_SHARE
 from pybjme._result.summary import differing_facets
 
 _FEWEST_ROWS, _MOST_ROWS = 5, 20
+_EDGE = 0.998  # a polychoric correlation is sought within ±0.999
 _SHOWN = (
     "loadings_se intercepts_se factor_correlations_se log_likelihood srmr omega item_fit "
     "local_dependence person_fit invariance scales item_statistics factorability "
@@ -49,7 +50,6 @@ def findings(fit: FitTables) -> dict[str, Any]:
         if post.offers("fit_indices"):
             test = post.get("fit_indices")
     left_out = () if test is None else test.left_out
-    has_residuals = variables["srmr"] is not None
     variables |= {
         "indices": None if test is None or test.obstacle else test.indices(),
         "obstacle": None if test is None else test.obstacle,
@@ -59,7 +59,6 @@ def findings(fit: FitTables) -> dict[str, Any]:
         "most_tested": MOST_PARAMETERS_WITH_GROUPS,
         "stability": latest_stability(fit),
         "firm_share": FIRM_SHARE,
-        "largest_residual": _largest(fit.residual_correlations) if has_residuals else None,
         "plain_tables": [
             (*row.report, as_table(result))
             for name, row in RESULTS.items()
@@ -67,6 +66,7 @@ def findings(fit: FitTables) -> dict[str, Any]:
         ],
     }
     variables |= item_findings(fit)
+    variables |= _of_residuals(fit, variables["srmr"] is not None)
     variables |= _of_item_fit(fit, variables["item_fit"])
     variables |= _of_local_dependence(fit, variables["local_dependence"])
     if (levels := levels_of(fit)) is not None:
@@ -84,6 +84,28 @@ def findings(fit: FitTables) -> dict[str, Any]:
     if record.grouping:
         variables |= _of_groups(fit)
     return variables
+
+
+def _of_residuals(fit: FitTables, has_residuals: bool) -> dict[str, Any]:
+    """The templates' variables on residual correlations: the largest, and the pairs set aside.
+
+    An empty cell in the table of two binary items sends their tetrachoric correlation to ±1,
+    however little they share, so such a pair's residual is no finding.
+    """
+    if not has_residuals:
+        return {"largest_residual": None, "empty_pairs": []}
+    whole, residuals = whole_results(results_of(fit)), fit.residual_correlations
+    is_binary = whole.record.parameters.n_categories == 2
+    is_empty = np.outer(is_binary, is_binary)
+    if is_empty.any():
+        is_empty &= np.abs(whole.post.get("polychorics")) > _EDGE
+    items = residuals.index
+    return {
+        "largest_residual": _largest(residuals.mask(is_empty)),
+        "empty_pairs": [
+            f"{items[j]} with {items[m]}" for j, m in np.argwhere(np.triu(is_empty, 1))
+        ],
+    }
 
 
 def _of_item_fit(fit: FitTables, items: pd.DataFrame | None) -> dict[str, Any]:
@@ -192,8 +214,8 @@ def _of_groups(fit: Any) -> dict[str, Any]:
     """The templates' variables on groups.
 
     The means, variances and lower triangles of the covariances are text, with standard errors in
-    brackets. The DIF effects are sorted from the largest down. The others are the largest change
-    that DIF makes to a group's mean, and the plots' sizes.
+    brackets. The DIF effects are sorted from the largest down. The others are the widest gap
+    between two groups' means, the largest change that DIF makes to a mean, and the plots' sizes.
     """
     from pybjme.plots._groups import dif_size, means_size  # Matplotlib is slow to load
 
@@ -209,9 +231,30 @@ def _of_groups(fit: Any) -> dict[str, Any]:
         "variances": pd.DataFrame(variances, *fit.group_means.axes),
         "covariances": {group: matrix.where(lower, "") for group, matrix in cells.items()},
         "effects": effects,
+        "widest_gap": _widest_gap(fit.group_means, fit.group_means_se),
         "largest_impact": _largest(fit.dif_impact),
         "means_size": means_size(*fit.group_means.shape),
         "dif_size": dif_size(fit) if len(effects) else None,
+    }
+
+
+def _widest_gap(means: pd.DataFrame, errors: pd.DataFrame) -> dict[str, Any] | None:
+    """The `factor` on which two groups differ most, the `high` and `low` one, and the `estimate`.
+
+    Its `se` is NaN unless one of the two means is fixed. None if no known means differ.
+    """
+    gaps = (means.max() - means.min()).fillna(0)
+    if not gaps.any():
+        return None
+    k = int(gaps.argmax())
+    high, low = int(means.iloc[:, k].argmax()), int(means.iloc[:, k].argmin())
+    both = errors.to_numpy()[[high, low], k]
+    return {
+        "factor": means.columns[k],
+        "high": means.index[high],
+        "low": means.index[low],
+        "estimate": gaps.iloc[k],
+        "se": both.sum() if (both == 0).any() else math.nan,
     }
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from pybjme._appearance import number
 from pybjme._bank.columns import ITEM_TYPE
+from pybjme._fitting.choices import against_their_key
 from pybjme._kernels.layout import Floats
 from pybjme._result.choices import rivals_of
 from pybjme._result.curves import centred, information_curves, item_locations, option_curves
@@ -49,6 +50,9 @@ def item_findings(fit: FitTables) -> dict[str, Any]:
         "options": options,
         "option_curves": partial(option_curves, fit),
         "rivals": {rival.item: rival for rival in rivals},
+        "doubted_keys": {rival.item for rival in rivals}.union(
+            against_their_key(record) if record.codebook.keys else ()
+        ),
         "weak_items": _weak_items(record),
         "population": _population(fit),
         "drift": offered(fit, "drift", quietly=True),

@@ -26,7 +26,7 @@ from pybjme._result.fit import FitTables, results_of
 from pybjme._result.over_waves import whole_results
 from pybjme._result.sorting import by_main_factor, main_factors, sorting_loadings
 from pybjme._result.summary import (
-    differing_items,
+    differing_by_size,
     headline,
     items_by_group,
     model_title,
@@ -77,7 +77,7 @@ def _render(template: str, fit: FitTables, **values: Any) -> str:
         "is_narrow": len(record.factors) <= _MOST_COLUMNS,
         "order": by_main_factor(sorting).tolist(),
         "main": main_factors(sorting).tolist(),
-        "differing": differing_items(record),
+        "differing": differing_by_size(record),
         "by_group": items_by_group(record),
     }
     lines = _environment().get_template(template).render(values).split("\n")

@@ -12,6 +12,7 @@ import pandas as pd
 from pybjme._errors import FitWarning
 from pybjme._result.fit import results_of
 from pybjme._result.record import Record, Waves
+from pybjme._result.shifts import held_shifts, short_factors
 from pybjme._wording import plain
 
 
@@ -31,6 +32,8 @@ def wave_findings(fit: Any) -> dict[str, Any]:
     return {
         "course": course,
         "outcomes": [_at_last_wave(rows) for _, rows in course.groupby("k")],
+        "held_items": held_shifts(record)[0],
+        "short_factors": short_factors(record),
         "starts_late": bool((course.n[(course.g == 0) & (course.t == 0)] == 0).any()),
         "n_slight": int(record.waves.layout.repeated.sum()) - len(record.facets),  # stable parts
         "attendance": _attendance(record),

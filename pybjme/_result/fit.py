@@ -448,7 +448,8 @@ class FitTables(
         model_fit : bool
             End with `fit_indices` and `omega`, which are computed if need be.
         """
-        text = describe(self._record, self.explained_variance, sort, digits)
+        errors = offered(self, "group_means_se", quietly=True) if self._record.grouping else None
+        text = describe(self._record, self.explained_variance, sort, digits, mean_errors=errors)
         return Summary(f"{text}\n\n{describe_model_fit(self)}" if model_fit else text)
 
     def __repr__(self) -> str:

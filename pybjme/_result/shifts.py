@@ -1,10 +1,10 @@
-"""The table of the items that have shifted between waves.
+"""The items that have shifted between waves, and those that the search could not free.
 
 An *instance* is one item at one wave, and the *whole* model has the instances as its items. An
 instance is compared with the item's earliest one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import stdtr
 
-from pybjme._assessment.shifts import shift_sizes
+from pybjme._assessment.shifts import most_freed, shift_sizes
 from pybjme._integration.delta_method import propagated
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import items_jacobian
@@ -35,7 +35,7 @@ def shift_table(
     """
     assert record.waves is not None
     layout, whole = record.waves.layout, record.waves.whole
-    sizes = shift_sizes(layout, whole.parameters, record.control)
+    sizes = shift_sizes(layout, whole.parameters)
     values = whole.parameters.item_values_by_group  # (G, I, D)
     jacobian = items_jacobian(whole.parameters, whole.table, whole.numbering, whole.n_parameters)
     places = np.arange(values.size).reshape(values.shape)
@@ -67,6 +67,28 @@ def shift_table(
     numeric = ["estimate", "se", "effect_size", "p_value", "p_adjusted"]
     table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object).astype(dict.fromkeys(numeric, float))
     return table if whole.grouping else table.drop(columns="group")
+
+
+def short_factors(record: Record) -> list[Hashable]:
+    """The factors with one or two repeated items, of which the search can free none."""
+    assert record.waves is not None
+    limits = most_freed(record.waves.layout, record.parameters.traits.loadings != 0)
+    return [record.factors[k] for k in np.flatnonzero(limits == 0)]
+
+
+def held_shifts(record: Record) -> tuple[list[Hashable], list[Hashable]]:
+    """The items whose test is significant but that had to stay equal, and the factors at fault.
+
+    Freeing such an item would have left no majority of that factor's items equal.
+    """
+    assert record.waves is not None
+    layout, has_slope = record.waves.layout, record.parameters.traits.loadings != 0
+    is_shifted = shifted_items(layout, record.waves.whole.table)
+    is_full = has_slope[is_shifted].sum(axis=0) >= most_freed(layout, has_slope)
+    is_significant = record.waves.tests[:, 3] < record.control.flag_level
+    is_held = has_slope & is_full & (is_significant & ~is_shifted)[:, None]
+    items = [record.codebook.items[j] for j in np.flatnonzero(is_held.any(axis=1))]
+    return items, [record.factors[k] for k in np.flatnonzero(is_held.any(axis=0))]
 
 
 def _differences(record: Record, instances: NDArray[np.intp]) -> Iterator[tuple[tuple, Floats]]:

@@ -10,6 +10,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from pybjme._assessment.effect_sizes import effect_sizes
+from pybjme._assessment.shifts import shift_sizes
 from pybjme._model.blocks import BLOCKS
 from pybjme._model.waves import shifted_items
 from pybjme._options import PAPERS_FOLDS
@@ -35,8 +37,11 @@ def headline(record: Record) -> list[str]:
     loadings = record.parameters.traits.loadings
     n_items, n_factors = loadings.shape
     n_respondents = len(record.waves.whole.index if record.waves else record.index)
+    method = _METHOD_NAMES[record.method]
+    if len(record.asymptote_numbers):
+        method = "sparse Bayes modal estimation, with a prior on guessing"
     return [
-        f"{model_title(record).capitalize()} model: {_METHOD_NAMES[record.method]}",
+        f"{model_title(record).capitalize()} model: {method}",
         f"{n_respondents:,} respondents, {n_items:,} items, {count(n_factors, 'factor')}; "
         f"{np.count_nonzero(loadings):,} of {loadings.size:,} loadings are not zero",
         f"{_zeros(record)}; {'converged' if record.converged else 'DID NOT CONVERGE'}",
@@ -274,11 +279,17 @@ def _zeros(record: Record) -> str:
 
 
 def describe(
-    record: Record, variance: pd.DataFrame, sort: bool, digits: int, max_rows: int | None = None
+    record: Record,
+    variance: pd.DataFrame,
+    sort: bool,
+    digits: int,
+    max_rows: int | None = None,
+    mean_errors: pd.DataFrame | None = None,
 ) -> str:
     """The whole summary: headline, loadings, factors, any facets, groups, regressions and notes.
 
     `variance` is the table `Fit.explained_variance`. `sort` groups the items by their main factor.
+    `mean_errors` are the standard errors of the groups' means, if those are to be shown.
     """
     factors = variance.columns
     loadings = _loadings_table(record, factors, sort)
@@ -295,7 +306,9 @@ def describe(
         labels = pd.Index(record.grouping.groups.labels)
         means = pd.DataFrame(record.shown["means"][:, : len(factors)], labels, factors)
         heading = "Group means, adjusted for the covariates" if record.terms else "Group means"
-        parts.append(f"{heading}\n" + _text(means, digits, max_rows))
+        if mean_errors is not None:
+            heading += " (standard errors)"
+        parts.append(f"{heading}\n" + _text(means, digits, max_rows, mean_errors))
         facets = differing_facets(record)
         if len(facets.columns):
             parts.append("Means of the facets that differ\n" + _text(facets, digits, max_rows))
@@ -303,7 +316,7 @@ def describe(
     wrapped = textwrap.TextWrapper(100, subsequent_indent="  ").fill
     if stated := items_by_group(record):
         parts.append(wrapped(f"Items with parameters by group: {listing(stated, 40)}."))
-    if differing := differing_items(record):
+    if differing := differing_by_size(record):
         what = "Shifted items" if record.waves else "Items with DIF"
         parts.append(wrapped(f"{what}: {listing(differing, 40)}."))
     if notes := [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]:
@@ -311,9 +324,17 @@ def describe(
     return "\n\n".join(parts)
 
 
-def _text(table: pd.DataFrame, digits: int, max_rows: int | None = None) -> str:
-    """A table of numbers as aligned text, with NaN left blank."""
+def _text(
+    table: pd.DataFrame,
+    digits: int,
+    max_rows: int | None = None,
+    errors: pd.DataFrame | None = None,
+) -> str:
+    """A table of numbers as aligned text, with NaN left blank and any `errors` in brackets."""
     cells = table.map(lambda value: "" if np.isnan(value) else f"{value:.{digits}f}")
+    if errors is not None:
+        blank = " " * (digits + 5)
+        cells += errors.map(lambda error: f" ({error:.{digits}f})" if error > 0 else blank).values
     lines = cells.to_string(max_rows=max_rows, col_space=digits + 3).splitlines()
     return "\n".join(line.rstrip() for line in lines)
 
@@ -442,6 +463,21 @@ def differing_items(record: Record) -> list[Hashable]:
     is_found = (np.asarray(record.parameters.dif) != 0) & ~record.table.by_group
     items = np.flatnonzero(is_found.any(axis=(0, 2)))
     return [record.codebook.items[j] for j in items]
+
+
+def differing_by_size(record: Record) -> list[Hashable]:
+    """The `differing_items`, from the one with the largest effect size down."""
+    if not (differing := differing_items(record)):
+        return []
+    if record.waves is not None:
+        items = record.waves.layout.items
+        sizes = shift_sizes(record.waves.layout, record.waves.whole.parameters)
+    else:
+        items, sizes = np.nonzero(record.parameters.dif)[1], effect_sizes(record.parameters)
+    largest = np.zeros(len(record.codebook.items))
+    np.maximum.at(largest, items, np.abs(sizes))
+    by_item = dict(zip(record.codebook.items, largest, strict=True))
+    return sorted(differing, key=lambda item: -by_item[item])
 
 
 def items_by_group(record: Record) -> list[Hashable]:

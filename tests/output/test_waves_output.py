@@ -130,7 +130,7 @@ def test_the_findings_lead_with_the_change(fit, data, page):
         assert f"less that in '<a>' is {gap:.2f} (95 % interval {ends}, p" in text
         signs = reliable(fit, wave, factor)
         shares = f"{(signs > 0).mean():.0%} reliably rose and {(signs < 0).mean():.0%} reliably"
-        assert f"{len(signs)} respondents measured again at that wave, {shares}" in text
+        assert f"{len(signs)} respondents measured again at wave {wave:%Y-%m-%d}, {shares}" in text
 
 
 def test_the_rest_of_the_report_is_true_of_waves(fit, page):

@@ -5,6 +5,7 @@ import re
 
 NUMBER = r"(−?[\d,]*\.?\d+)"
 RANGE = rf"(?:of |from )?{NUMBER}%?(?: to {NUMBER})?"
+TEST = rf"[a-z ]*, χ²\({NUMBER}\) = {NUMBER}, ΔCFI = {NUMBER}"
 
 
 def check_findings(page, ref):
@@ -20,8 +21,52 @@ def check_findings(page, ref):
     def ends(values):
         return [values.min(), values.max()]
 
+    def widest():
+        """The factor and the two groups that are furthest apart, of all such."""
+        means = fit.group_means.stack(future_stack=True).dropna()
+        gaps = {
+            (k, g, h): means[g, k] - means[h, k]
+            for g, k in means.index
+            for h, m in means.index
+            if k == m
+        }
+        return max(gaps, key=gaps.get)
+
+    def gap():
+        factor, high, low = widest()
+        assert re.search(
+            rf"most on {factor}, .* of '?{high}'? exceeds that of '?{low}'? by", whole_text
+        )
+        return [fit.group_means[factor][high] - fit.group_means[factor][low]]
+
+    def gap_error():
+        factor, *groups = widest()
+        errors = fit.group_means_se.loc[groups, factor]
+        assert errors.min() == 0
+        return [errors.max()]
+
+    def impact():
+        sizes = fit.dif_impact.abs().stack(future_stack=True)
+        group, factor = sizes.idxmax()
+        assert re.search(rf", that of {factor} in '?{group}'?\.", whole_text)
+        return [sizes.max()]
+
+    whole_text = text
+    knowing = "knowing the answers to " if (fit.item_types == "3pl").any() else ""
+    explained = f"{knowing}{NUMBER} items"
     expected = {
-        rf"{NUMBER} factors? explains? {NUMBER}% of the variance of {NUMBER} items": lambda: [
+        rf"differ most on .*? by {NUMBER} (?:standard deviations|in the model's units)": gap,
+        rf"\(standard error {NUMBER}\)": gap_error,
+        rf"DIF moves a mean by at most {NUMBER}, that of .*?\.(?: |$)": impact,
+        **{
+            rf"{model.title()} invariance fails: {TEST}": lambda model=model: fit.invariance().loc[
+                model, ["lr_df", "lr_chi_square", "delta_cfi"]
+            ]
+            for model in ("metric", "scalar")
+        },
+        rf"raises the CFI by {NUMBER}": lambda: [fit.invariance().delta_cfi["partial"]],
+        rf"SRMR {NUMBER}": lambda: [fit.srmr],
+        rf"{NUMBER} factors? explains? {NUMBER}% of the variance of {explained}": lambda: [
             fit.n_factors,
             100 * fit.communalities.mean(),
             len(fit.loadings),
@@ -74,7 +119,9 @@ def check_findings(page, ref):
     named = {
         "Items that do not discriminate": weak_items,
         "Items that load on no factor": lambda: fit.loadings.index[(fit.loadings == 0).all(axis=1)],
-        r"Items that work differently in some group \(DIF\)": lambda: fit.dif["item"].unique(),
+        r"Items that work differently in some group \(DIF\)": lambda: fit.dif.sort_values(
+            "effect_size", key=abs, ascending=False
+        )["item"].unique(),
         "Items whose answers depart from the model's curve": lambda: (
             fit.item_fit.query("p_adjusted < 0.05 and rmsd >= 0.05").index
         ),

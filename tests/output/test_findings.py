@@ -1,0 +1,113 @@
+"""What a report must not hide or overstate, in data that were made to have each flaw."""
+
+import html
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import pybjme
+from pybjme._report import paper_tables, report_bytes
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def words(fit):
+    text = re.sub(r"<style>.*?</style>|<[^>]*>", " ", report_bytes(fit).decode(), flags=re.DOTALL)
+    return " ".join(html.unescape(text).replace("−", "-").split())
+
+
+def over_waves(shifts):
+    """Three waves of four items on two traits, where `shifts` (3,) are added to q0."""
+    random, n = np.random.default_rng(0), 1500
+    traits = 0.9 * random.normal(size=(n, 1, 1)) + 0.5 * random.normal(size=(n, 3, 1))
+    eta = 2 * (traits + 0.3 * random.normal(size=(n, 3, 2))).repeat(2, axis=2)
+    eta[:, :, 0] += shifts
+    answers = np.digitize(eta + random.logistic(size=eta.shape), [-1, 1]).reshape(-1, 4)
+    table = pd.DataFrame(answers).add_prefix("q")
+    return table.assign(id=np.arange(n).repeat(3), wave=np.tile([1, 2, 3], n))
+
+
+def test_a_slight_shift_of_a_shifted_item_has_its_size(run):
+    over_waves([0, 0.22, 1.5]).to_csv("waves.csv", index=False)
+    run("fit", "waves.csv", "-k", 1, "--waves", "wave", "--respondent", "id", "--out", "out")
+    fit = pybjme.load("out/model.bjme")
+    sizes = fit.dif.groupby("wave").effect_size.first()
+    assert 0 < sizes[2] < sizes[3] / 3
+    text, changes = words(fit), fit.mean_changes.change
+    assert "1 of only 4 items shifted" in text
+    assert f"At the wave between, the change since the first was {changes.iloc[0]:z.2f}." in text
+    assert "Item's p Effect size" in text
+
+
+def test_a_factor_of_two_items_cannot_hide_a_shift():
+    model = {"A": "q0,q1", "B": "q2,q3"}
+    with pytest.warns(pybjme.FitWarning, match="significant for 'q0', 'q1', .* items of 'A' are"):
+        fit = pybjme.fit(over_waves([0, 0, 1.5]), model=model, waves="wave", respondent="id")
+    text, scalar = words(fit), fit.invariance().loc["scalar"]
+    assert not re.search("No item was found|No item and no pair|No item has a shift", text)
+    assert "had to be held equal: q0, q1." in text
+    assert f"waves, χ²({scalar.lr_df:.0f}) = {scalar.lr_chi_square:,.1f}, ΔCFI = -0.0" in text
+    note = next(table.note for table in paper_tables(fit) if table.name == "mean_changes")
+    assert note.endswith("may be that of an item.")
+
+
+def test_a_test_with_a_wrong_key_and_an_empty_cell():
+    random, n = np.random.default_rng(1), 400
+    eta = 1.5 * random.normal(size=(n, 1)) + np.linspace(-1.5, 1.5, 12)
+    eta[:, 11] += 3.5
+    is_right = random.random(eta.shape) < 0.25 + 0.75 * expit(eta)
+    is_right[is_right[:, 0], 11] = True
+    chosen = np.where(is_right, 1, random.integers(2, 5, eta.shape))
+    options = pd.DataFrame(chosen).add_prefix("q")
+    key = dict.fromkeys(options, 1) | {"q5": 2}
+    fit = pybjme.fit(options, 1, key=key, item_type="3pl")
+    text = words(fit)
+
+    scored = options == pd.Series(key)
+    empty = [
+        (a, b)
+        for j, a in enumerate(options)
+        for b in options.columns[j + 1 :]
+        if not pd.crosstab(scored[a], scored[b]).all(axis=None)
+    ]
+    assert f"an empty cell for {', '.join(map(' with '.join, empty))}." in text
+    residuals = fit.residual_correlations.stack()
+    others = residuals.drop([*empty, *(pair[::-1] for pair in empty)])
+    assert others.abs().max() < residuals.abs().max()
+    assert f"Largest residual correlation {others[others.abs().idxmax()]:.2f}" in text
+    assert fit.srmr > 0.1
+    assert re.search(rf"poor by the SRMR \(.*?SRMR {fit.srmr:.3f}\)", text)
+
+    assert "There is no test for 'q11'" in text
+    assert "variance of knowing the answers" in text
+    assert "Bayes modal" in fit.summary()
+    assert "n_folds" not in text
+    tables = {table.name: table for table in paper_tables(fit)}
+    for name in ("loadings", "loading_intervals", "items", "item_parameters"):
+        assert [row[0] for row in tables[name].rows if "‡" in row[0]] == ["q5 ‡"]
+        assert "key is in doubt" in tables[name].note
+    assert (fit.standardized_loadings + 1.96 * fit.standardized_loadings_se).max(axis=None) > 1.01
+    ends = [row[-1].strip("[] ").split(", ")[1] for row in tables["loading_intervals"].rows]
+    assert max(float(end.replace("−", "-")) for end in ends) == 1
+
+
+def test_the_command_reports_groups_in_its_own_terms(run):
+    random, groups = np.random.default_rng(0), np.arange(2000) % 2
+    eta = 1.5 * random.normal(size=(2000, 1)) + np.outer(groups, [0.9, 0, 0, 0, -1.8, 0, 1.3])
+    answers = np.digitize(
+        eta * [2, 1, 1, 1, 1.5, 1, 1.5] + random.logistic(size=eta.shape), [-1, 1]
+    )
+    pd.DataFrame(answers).add_prefix("q").assign(g=groups).to_csv("groups.csv", index=False)
+    _, printed, _ = run("fit", "groups.csv", "-k", 1, "--groups", "g", "--out", "out")
+    fit = pybjme.load("out/model.bjme")
+    assert f"{fit.group_means.F1.iloc[1]:.2f} ({fit.group_means_se.F1.iloc[1]:.2f})" in printed
+    assert "Items with DIF: 'q4', 'q6', 'q0'." in printed
+    with open("out/report.html", encoding="utf-8") as file:
+        page = file.read()
+    assert "equal with --anchors." in page
+    assert "anchors=" not in page
+    note = next(table.note for table in paper_tables(fit) if table.name == "group_means")
+    assert note.endswith("the other items could be the ones that differ.")
