@@ -82,12 +82,12 @@ def fit(flags: Namespace, console: Console) -> None:
         if client is not None:
             options["client"] = client
         result = estimate(responses, **options)
-        console.show(_summary(result, with_warnings=False))
+        console.show(_for_the_shell(result, with_warnings=False).summary())
         if n_resamples is not None:
             repeating = {name: options[name] for name in ("seed", "progress") if name in options}
             console.show(f"\n{result.stability(n_resamples, **repeating)!r}")
         if folder is not None:
-            files = outputs.fit_files(result, _summary(result, with_warnings=True))
+            files = outputs.fit_files(result, _for_the_shell(result, with_warnings=True))
             if n_draws is not None:
                 seed = options.get("seed", 0)
                 files[outputs.PLAUSIBLE] = outputs.plausible_file(result, n_draws, seed)
@@ -321,9 +321,9 @@ def _check(options: dict[str, Any]) -> None:
     refuse_conflicts(checked_options(options))
 
 
-def _summary(result: Fit, with_warnings: bool) -> str:
-    """The fit's summary, in whose notes and any warnings the options are spelled as flags."""
+def _for_the_shell(result: Fit, with_warnings: bool) -> Fit:
+    """A copy of the fit, in whose notes and any warnings the options are spelled as flags."""
     results = results_of(result)
     notes = tuple(map(in_shell_terms, results.record.notes))
     warnings = tuple(map(in_shell_terms, results.record.warnings)) if with_warnings else ()
-    return fit_of(results.with_remarks(notes, warnings)).summary()
+    return fit_of(results.with_remarks(notes, warnings))

@@ -221,11 +221,18 @@ def folder_paths(folder: Path) -> list[Path]:
     return [folder / name for name in (MODEL, REPORT, SUMMARY, PLAUSIBLE, *_tables())]
 
 
-def fit_files(fit: FitTables, summary: str) -> dict[str, bytes]:
-    """The content of each file of `pybjme fit` by name: model, report, summary and tables."""
+def fit_files(fit: FitTables, shown: FitTables) -> dict[str, bytes]:
+    """The content of each file of `pybjme fit` by name: model, report, summary and tables.
+
+    The report and the summary are of `shown`, the same fit with remarks in the command's words.
+    """
     from pybjme._report import report_bytes  # which scoring does not need
 
-    files = {MODEL: to_bytes(fit), REPORT: report_bytes(fit), SUMMARY: encoded(summary + "\n")}
+    files = {
+        MODEL: to_bytes(fit),
+        REPORT: report_bytes(shown),
+        SUMMARY: encoded(shown.summary() + "\n"),
+    }
     for name, (row, make) in _tables().items():
         if (result := make(fit)) is not None:
             table = as_table(result)

@@ -19,19 +19,24 @@ def words(fit):
     return " ".join(html.unescape(text).replace("−", "-").split())
 
 
-def over_waves(shifts):
-    """Three waves of four items on two traits, where `shifts` (3,) are added to q0."""
+def over_waves(spreads=1):
+    """Three waves of four items on two traits, where q0 shifts at the last.
+
+    Its thresholds are multiplied by the waves' `spreads`.
+    """
     random, n = np.random.default_rng(0), 1500
     traits = 0.9 * random.normal(size=(n, 1, 1)) + 0.5 * random.normal(size=(n, 3, 1))
     eta = 2 * (traits + 0.3 * random.normal(size=(n, 3, 2))).repeat(2, axis=2)
-    eta[:, :, 0] += shifts
-    answers = np.digitize(eta + random.logistic(size=eta.shape), [-1, 1]).reshape(-1, 4)
+    eta[:, :, 0] += [0, 0, 1.5]
+    eta += random.logistic(size=eta.shape)
+    eta[:, :, 0] /= spreads
+    answers = np.digitize(eta, [-1, 1]).reshape(-1, 4)
     table = pd.DataFrame(answers).add_prefix("q")
     return table.assign(id=np.arange(n).repeat(3), wave=np.tile([1, 2, 3], n))
 
 
 def test_a_slight_shift_of_a_shifted_item_has_its_size(run):
-    over_waves([0, 0.22, 1.5]).to_csv("waves.csv", index=False)
+    over_waves([1, 1.3, 1]).to_csv("waves.csv", index=False)
     run("fit", "waves.csv", "-k", 1, "--waves", "wave", "--respondent", "id", "--out", "out")
     fit = pybjme.load("out/model.bjme")
     sizes = fit.dif.groupby("wave").effect_size.first()
@@ -44,11 +49,11 @@ def test_a_slight_shift_of_a_shifted_item_has_its_size(run):
 
 def test_a_factor_of_two_items_cannot_hide_a_shift():
     model = {"A": "q0,q1", "B": "q2,q3"}
-    with pytest.warns(pybjme.FitWarning, match="significant for 'q0', 'q1', .* items of 'A' are"):
-        fit = pybjme.fit(over_waves([0, 0, 1.5]), model=model, waves="wave", respondent="id")
+    with pytest.warns(pybjme.FitWarning, match="significant for 'q0', 'q1'.* too few items of 'A'"):
+        fit = pybjme.fit(over_waves(), model=model, waves="wave", respondent="id")
     text, scalar = words(fit), fit.invariance().loc["scalar"]
     assert not re.search("No item was found|No item and no pair|No item has a shift", text)
-    assert "had to be held equal: q0, q1." in text
+    assert "had to be held equal: q0, q1" in text
     assert f"waves, χ²({scalar.lr_df:.0f}) = {scalar.lr_chi_square:,.1f}, ΔCFI = -0.0" in text
     note = next(table.note for table in paper_tables(fit) if table.name == "mean_changes")
     assert note.endswith("may be that of an item.")

@@ -62,7 +62,8 @@ def test_the_report_has_groups_only_if_the_fit_has(fit, example_fit):
     assert f"by at most {fit.dif_impact.abs().max().max():.2f} standard" in page
     assert "The 3 groups shared one loading structure" in page
     assert "<a>" not in page + fit._repr_html_()
-    assert f"Items with DIF: &#39;{fit.dif['item'][0]}" in fit._repr_html_()
+    largest = fit.dif["item"][fit.dif.effect_size.abs().idxmax()]
+    assert f"Items with DIF: &#39;{largest}" in fit._repr_html_()
     assert not re.search('<dt>(groups|dif|anchors)|id="groups"', report_bytes(example_fit).decode())
     with pytest.raises(pybjme.InputError, match="no groups"):
         plots.group_means(example_fit)
