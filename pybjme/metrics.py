@@ -1,14 +1,17 @@
 """The paper's measures of how well a fit recovers known parameters, for J items and K factors."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pybjme._errors import InputError
+from pybjme._errors import DataWarning, InputError, warn
 from pybjme._model.factors import matched_loadings, matched_to_key
 from pybjme._naming import in_item_order
+from pybjme._responses.selection import Columns
+from pybjme._wording import listing
 
 __all__ = ["align", "point_biserial", "recovery"]
 
@@ -41,12 +44,66 @@ def align(loadings: ArrayLike, target: ArrayLike) -> pd.DataFrame:
     )
 
 
-def point_biserial(loadings: ArrayLike, key: ArrayLike) -> float:
-    """The correlation of aligned loadings with a 0/1 design key, both of shape (J, K).
+def point_biserial(loadings: Any, key: Any) -> float:
+    """The correlation of aligned loadings with a design key, as if no item were reversed.
 
-    Signs count, so give absolute loadings if some items are reversed.
+    Parameters
+    ----------
+    loadings : Fit, DataFrame or array, shape (J, K)
+    key : DataFrame or array of shape (J, K), or mapping
+        1 for each scale's items, −1 for those that are reversed in the data, and otherwise 0. A
+        mapping lists each scale's items, with "-" before a reversed one.
+
+    Returns
+    -------
+    float
+
+    Warns
+    -----
+    DataWarning
+        If the key reverses no item, but some plainly load against their scale.
     """
-    return float(np.corrcoef(align(loadings, key).to_numpy().ravel(), np.ravel(key))[0, 1])
+    loadings = getattr(loadings, "loadings", loadings)
+    if isinstance(key, Mapping):
+        key = _key_table(key, pd.DataFrame(loadings).index)
+    values, table = _paired(loadings, key, "loadings")
+    signs = table.to_numpy()
+    is_signed = np.isin(signs, (-1, 0, 1)).all() and (signs < 0).any()
+    if is_signed:
+        # Reverse-scoring an item turns all its loadings round.
+        turns = np.where(signs.sum(axis=1, keepdims=True) < 0, -1, 1)
+        aligned = align(values * turns, np.abs(signs)).to_numpy()
+        aligned = np.where(signs * turns < 0, -aligned, aligned)
+        return float(np.corrcoef(aligned.ravel(), np.abs(signs).ravel())[0, 1])
+    aligned = align(values, signs).to_numpy()
+    _warn_of_reversed(aligned, table)
+    return float(np.corrcoef(aligned.ravel(), signs.ravel())[0, 1])
+
+
+def _key_table(scales: Mapping[Any, Any], items: pd.Index) -> pd.DataFrame:
+    """The key of 1, −1 and 0 for these items, from each scale's list of signed names."""
+    table = pd.DataFrame(0, items, list(scales))
+    columns = Columns(list(items))
+    for k, entries in enumerate(scales.values()):
+        for entry in [entries] if isinstance(entries, str) else entries:
+            is_reversed = str(entry).startswith("-") and columns.get(entry) is None
+            j = columns.find(str(entry)[1:] if is_reversed else entry, "key")
+            table.iloc[j, k] = -1 if is_reversed else 1
+    return table
+
+
+def _warn_of_reversed(aligned: np.ndarray, key: pd.DataFrame) -> None:
+    """Warn of items whose largest loading is keyed, negative and over half the keyed ones' mean."""
+    sizes, is_keyed = np.abs(aligned), key.to_numpy() == 1
+    is_main = is_keyed & (sizes == sizes.max(axis=1, keepdims=True))
+    is_reversed = (is_main & (aligned < -_mean(sizes[is_keyed]) / 2)).any(axis=1)
+    if is_reversed.any():
+        warn(
+            f"The key reverses no item, but {listing(key.index[is_reversed], 6)} load against "
+            "their scales, which lowers the correlation. Give reversed items -1 in the key, or "
+            "reverse-score them before the fit.",
+            DataWarning,
+        )
 
 
 def recovery(estimate: Any, truth: Any, threshold: float = 0.01) -> pd.Series:

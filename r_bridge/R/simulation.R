@@ -5,7 +5,8 @@
 #' slopes that are uniform from 0.5 to 2.
 #'
 #' `recovery()` gives their measures of error, `align_loadings()` orders and reflects factors to
-#' match a target, and `point_biserial()` correlates the aligned loadings with a key of 0 and 1.
+#' match a target, and `point_biserial()` correlates the aligned loadings with a design key.
+#' That has -1 for the items that are reversed in the data, or is a list of keys as psych has them.
 #'
 #' @param n_respondents,n_items,n_factors,n_categories The size of the data. Items have four
 #'   categories by default, and `"3pl"` items two.
@@ -62,8 +63,14 @@ align_loadings <- function(loadings, target) {
 #' @rdname simulate_responses
 #' @export
 point_biserial <- function(loadings, key) {
-  tables <- list(loadings = item_tables(loadings)$loadings, key = item_tables(key)$loadings)
-  call_without_data("point_biserial", tables)
+  is_keys <- is.list(key) && is.null(dim(key)) && all(vapply(key, is.character, NA))
+  if (!is_keys) key <- item_tables(key)$loadings
+  tables <- list(loadings = item_tables(loadings)$loadings, key = key)
+  # Python only warns of a key that lacks its signs, since its earlier releases took one.
+  tryCatch(
+    call_without_data("point_biserial", tables),
+    bjme_data_warning = function(found) refuse(conditionMessage(found))
+  )
 }
 
 item_tables <- function(x) {

@@ -71,7 +71,8 @@ slopes that are uniform from 0.5 to 2.
 }
 \details{
 \code{recovery()} gives their measures of error, \code{align_loadings()} orders and reflects factors to
-match a target, and \code{point_biserial()} correlates the aligned loadings with a key of 0 and 1.
+match a target, and \code{point_biserial()} correlates the aligned loadings with a design key.
+That has -1 for the items that are reversed in the data, or is a list of keys as psych has them.
 }
 \examples{
 \dontshow{if (pybjme_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -66,3 +66,13 @@ def test_the_measures_by_hand():
     }
     assert recovery(found, true).to_dict() == pytest.approx(expected)
     assert point_biserial(-np.eye(3)[:, ::-1], np.eye(3)) == pytest.approx(1)
+
+
+def test_a_signed_key_counts_as_if_the_items_had_been_reverse_scored():
+    scored = pd.DataFrame([[2, 0.3], [1.5, -0.2], [0.1, 1], [0.4, 1.8]], list("abcd"))
+    key, turns = np.repeat(np.eye(2), 2, axis=0), np.array([[1], [-1], [1], [-1]])
+    expected = np.corrcoef(scored.to_numpy().ravel(), key.ravel())[0, 1]
+    for signed in (key * turns, {"X": ["a", "-b"], "Y": ["c", "-d"]}):
+        assert point_biserial(scored * turns, signed) == pytest.approx(expected)
+    with pytest.warns(pybjme.DataWarning, match="load against their scales"):
+        point_biserial(scored * turns, key)
