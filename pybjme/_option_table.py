@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 from pybjme import _options as values
 from pybjme._errors import InputError
-from pybjme._wording import Option, arg
+from pybjme._wording import Option, Term, arg
 
 
 @dataclass(frozen=True)
@@ -120,8 +120,8 @@ MODEL = (
     Row("response_styles", "[STYLES]", "acquiescence, careless or, by default, both",
         parse=values.split_codes, check=values.response_styles, needs="refinement", saved=True),
     Row("pattern", "FILE", "items by factors: 0 zero, 1 free, blank penalised", saved=True),
-    Row("model", "MODEL", "lavaan's syntax or a file of it, or a table with the columns factor "
-        "and item", check=values.model, saved=True),
+    Row("model", "MODEL", "lavaan's syntax or a file of it, a table with the columns item and "
+        "factor or scale, or a saved fit or its folder", saved=True),
     Row("cross_loadings", None, "let the data add loadings that --model does not name",
         check=values.switch, needs="model"),
     Row("item_type", "MODEL", "graded (the default), gpcm for partial credit, or 3pl for guessing",
@@ -215,6 +215,7 @@ SCORE_TABLE = (
     Row("nodes", "LOW,HIGH,N", "confine the posterior to N values of the factor, as in -4,4,161",
         parse=_numbers_in),
 )
+CHANGE = tuple(row for row in SCORES if row.name in ("scale", "items"))
 LINK = (
     Row("method", "METHOD", "stocking_lord (the default), haebara, mean_sigma or mean_mean"),
     Row("items", "ITEMS", "the common items to use; default: all", repeats=True),
@@ -240,6 +241,10 @@ READING = (
     *(row.name for row in (*SURVEY, *WAVES)),
 )
 SCORING = tuple(name for name in READING if OPTIONS[name].scoring)
+CHANGE_ON_A_BANK = (
+    "For each respondent's change on a bank's scale, use "
+    f"{Term('bank.change', '`pybjme change`', 'change(bank, data)')}."
+)
 
 
 def checked_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -320,6 +325,7 @@ def _refuse_beside_waves(options: Mapping[str, Any], asked: set[str]) -> None:
         if name in asked:
             raise InputError(
                 f"With {arg.waves:name}, {reason}. Leave {Option(name)} out, or fit one wave."
+                + (f" {CHANGE_ON_A_BANK}" if name == "fixed" else "")
             )
 
 

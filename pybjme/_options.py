@@ -151,18 +151,6 @@ def facets(name: str, value: Any) -> Any:
     return value
 
 
-def model(name: str, value: Any) -> Any:
-    """Check a named model. Return None, text, or a mapping of the factors' names to their items.
-
-    A list or tuple of lines is joined into one text.
-    """
-    if isinstance(value, list | tuple) and all(isinstance(line, str) for line in value):
-        return "\n".join(value)
-    if value is not None and not isinstance(value, str | Mapping):
-        raise refusal(name, "text in lavaan's syntax, or a mapping of names to items", value)
-    return value
-
-
 def candidates(name: str, value: Any) -> tuple[int, ...] | None:
     """Return the numbers of factors to choose from, sorted and distinct; None for "auto" or None.
 

@@ -21,9 +21,10 @@ from pybjme._errors import DataWarning, InputError, warn
 from pybjme._kernels.layout import Floats
 from pybjme._options import number, one_of, switch
 from pybjme._paths import destination, write_atomically
-from pybjme._responses import Codebook
-from pybjme._responses.like import read_for_bank
+from pybjme._responses import Codebook, Responses
+from pybjme._responses.like import read_for_bank, read_waves_for_bank
 from pybjme._responses.selection import selected_items
+from pybjme._result.bank_change import bank_change
 from pybjme._result.calibration import whole_calibration
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.information import information_table
@@ -117,13 +118,49 @@ class Bank:
         """
         one_of("method", method, *METHODS)
         se, scale = switch("se", se), checked_scale(scale)
-        calibration = self._calibration
-        responses = read_for_bank(data, calibration.codebook, items, **reading)
-        if responses.items != self.items:
-            position = {item: j for j, item in enumerate(self.items)}
-            calibration = calibration.of_items([position[item] for item in responses.items])
-        scores = estimate_scores(calibration.parameters, responses, method, Control())[0]
+        responses = read_for_bank(data, self._calibration.codebook, items, **reading)
+        parameters = self._of_items(responses).parameters
+        scores = estimate_scores(parameters, responses, method, Control())[0]
         return on_scale(scores, responses.index, self._factors, se, scale)
+
+    def change(
+        self,
+        data: Any,
+        *,
+        waves: Any = None,
+        respondent: Any = None,
+        scale: tuple[float, float] = (0, 1),
+        items: Any = None,
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """Each respondent's change since their first wave, and whether it is reliable.
+
+        The change is the difference of two "eap" scores, and its error the root of the sum of their
+        squared errors. Several factors are taken as uncorrelated here, so that a change in one does
+        not pass for a change in another. Nothing is fitted, so one respondent is enough.
+
+        Parameters
+        ----------
+        data : DataFrame, path or Responses
+            Answers to any of the items, which may differ from wave to wave.
+        waves, respondent
+            As in `fit`: the columns of each row's wave and id, or a list of the waves that end the
+            columns' names.
+        scale, items
+            As for `score`.
+        **reading
+            `wave_order`, and the options of `score` for reading the data.
+
+        Returns
+        -------
+        DataFrame
+            As `Fit.change`, it has a row for each respondent, later wave and factor with answers.
+            The columns are `change`, `se`, and `is_reliable` for a change of over 1.96 errors.
+        """
+        unit = checked_scale(scale)[1]
+        reading |= {"waves": waves, "respondent": respondent}
+        responses = read_waves_for_bank(data, self._calibration.codebook, items, **reading)
+        return bank_change(self._of_items(responses), responses, unit)
 
     def score_table(
         self,
@@ -288,6 +325,13 @@ class Bank:
         families = in_a_row(family.title for family in calibration.parameters.kinds.members)
         heading = f"Item bank of {sizes} ({families})"
         return f"{heading}\nAnswers: {answers}\nPopulation: {population}\n\n{table}"
+
+    def _of_items(self, responses: Responses) -> Calibration:
+        """The calibration of just the items that the responses have, in their order."""
+        if responses.items == self.items:
+            return self._calibration
+        position = {item: j for j, item in enumerate(self.items)}
+        return self._calibration.of_items([position[item] for item in responses.items])
 
     def _keys(self) -> Floats:
         """1 or −1 where an item counts toward a factor's sum, and else 0; shape (J, K)."""

@@ -4,12 +4,13 @@ What only a method needs is imported in that method, to keep `fit` and `load` qu
 """
 
 import io
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
 from pybjme._api.bank import Bank
 from pybjme._bank.calibration import Calibration
-from pybjme._errors import InputError, warn
+from pybjme._errors import warn
 from pybjme._paths import destination, write_atomically
 from pybjme._result.fit import FitTables
 from pybjme._result.over_waves import OverWaves
@@ -123,16 +124,17 @@ def load(path: str | PathLike[str]) -> Any:
     InputError
         If the file is absent, damaged, no saved fit or bank, or in the format of a later release.
     """
-    saved = read_file(path)
+    return _opened(read_file(path))
+
+
+def from_bytes(data: bytes | bytearray | memoryview) -> Any:
+    """Open a fit or a bank from the bytes of a saved file, as `load` does from a path."""
+    return _opened(read(io.BytesIO(data), "The stored model"))
+
+
+def _opened(saved: Calibration | Sequence[Results]) -> Fit | Bank:
+    """Make the bank or the fit of what a file held."""
     return Bank(saved) if isinstance(saved, Calibration) else _fit_of_stages(*saved)
-
-
-def from_bytes(data: bytes | bytearray | memoryview) -> Fit:
-    """Open a fit from the bytes of a saved file, as `load` does from a path."""
-    saved = read(io.BytesIO(data), "The stored model")
-    if isinstance(saved, Calibration):
-        raise InputError("The stored model is an item bank, where a fit is needed.")
-    return _fit_of_stages(*saved)
 
 
 def _fit_of_stages(first: Results, *later: Results) -> Fit:

@@ -20,6 +20,8 @@ from pybjme._api.fit import Fit, fit_of
 from pybjme._api.fixed import FixedItems, as_calibration
 from pybjme._api.fixed_model import with_bank_pattern, with_fixed_items
 from pybjme._api.guessing import refuse_joint_guessing, with_guessing
+from pybjme._api.model_of_fit import ModelOfFit
+from pybjme._api.model_sources import named_model
 from pybjme._api.named import check_stated_model, named_facets, with_statements
 from pybjme._api.options import (
     read_model,
@@ -149,14 +151,16 @@ def fit(
         By default a bar appears during long work in a terminal or a notebook.
     client : dask.distributed.Client, optional
         Keep the respondents on this cluster's workers.
-    model : str or mapping, optional
+    model : str, mapping, DataFrame, Fit or path, optional
         A confirmatory model with named factors. A mapping gives each factor's items, selected as by
         `items`, with "-" before a reversed one. Text is lavaan's syntax: ``=~`` for items and
         second-order factors, ``~~`` for variances and correlations, ``~`` for means and for
         regressions of factors and numeric outcomes, ``|`` for thresholds, and ``:=`` for figures
         such as indirect effects. Any parameter can be fixed or given a label, in all groups or in
         each. The factors have unit variance unless the model says otherwise. Unless `items` is
-        given, only the named items are used.
+        given, only the named items are used. A table has the columns "item" and "factor" or
+        "scale". A fit gives its items, its factors with their non-zero loadings and directions, and
+        any general factor, facets and acquiescence. A path names a file of any of these.
     cross_loadings : bool
         With `model`, keep the named loadings and let the data add others.
     factor_criterion : {"auto", "bic", "cv"}
@@ -250,10 +254,9 @@ def fit(
     >>> fit.standardized_loadings.shape, fit.scores.shape
     ((15, 3), (1000, 3))
 
-    A model with named factors is confirmatory:
+    With `model` a fit is confirmatory, here of the same structure:
 
-    >>> keys = {name: slopes.index[slopes != 0] for name, slopes in fit.loadings.items()}
-    >>> pybjme.fit(answers, model=keys).n_parameters == fit.n_parameters
+    >>> pybjme.fit(answers, model=fit).n_parameters == fit.n_parameters
     True
     """
     call = prepare(locals())
@@ -324,7 +327,7 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
     names = [field.name for field in fields(Settings) if field.name in options]
     estimation = {name: options[name] for name in names}
     settings = Settings(**estimation, control=arguments["_control"])
-    named = None if options["model"] is None else NamedModel(options["model"])
+    named = named_model(options["model"])
     bank = None if options["fixed"] is None else as_calibration(options["fixed"])
     has_no_count = arguments["n_factors"] is None and named is None and bank is None
     if has_no_count and options["pattern"] is None:
@@ -334,7 +337,10 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
         )
 
     reading = arguments["reading"] | {name: options[name] for name in READING if name in options}
-    if named is not None and (options["waves"] is not None or _has_waves(arguments["data"])):
+    has_waves = options["waves"] is not None or _has_waves(arguments["data"])
+    if isinstance(named, ModelOfFit):
+        options = named.options(options, has_waves)
+    if named is not None and has_waves:
         refuse_statements(named)
     reading = reading_for_fit(reading, arguments["data"], named, bank, options["item_type"])
     read = read_with(arguments["data"], "fit", **reading)
@@ -357,6 +363,8 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
         read = fixed.recoded(read)
         options = fixed.options(options, read)
     model, responses = _build_model(read, named, fixed, options)
+    if isinstance(named, ModelOfFit):
+        model = named.with_warning(model, read)
     if fixed is not None and named is None and isinstance(arguments["n_factors"], str):
         warning = (
             f"With {arg.fixed:name}, {arg.n_factors('auto')} chooses nothing, and takes the "
@@ -375,7 +383,8 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
 def _refuse_misplaced_model(data: Any, n_factors: Any) -> None:
     """Refuse a model in the place of the data, where lavaan has it, or of the number of factors."""
     lines = [data, *(n_factors if isinstance(n_factors, list | tuple) else [n_factors])]
-    if isinstance(n_factors, Mapping) or any(isinstance(x, str) and "=~" in x for x in lines):
+    is_text = any(isinstance(line, str) and "=~" in line for line in lines)
+    if is_text or isinstance(n_factors, Mapping | Fit):
         raise InputError(f"Give the data first, and the model by name, as {arg.model}.")
 
 

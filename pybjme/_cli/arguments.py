@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from pybjme import __version__
 from pybjme._option_table import (
+    CHANGE,
     COMMAND,
     DATA,
     DROP,
@@ -80,6 +81,9 @@ def make_parser() -> argparse.ArgumentParser:
     about = "Score respondents with a saved fit, a bank or a table of items."
     score = add_command("score", "MODEL FILE [--out CSV]", about)
     _add_score_options(score)
+    about = "Give each respondent's change on a bank's scale, and say whether it is reliable."
+    change = add_command("change", "MODEL FILE --waves COLUMN --respondent COLUMN", about)
+    _add_change_options(change)
 
     about = "Compare saved models of the same data, with a test where they are nested."
     compare = add_command("compare", "MODEL MODEL ... [--out CSV]", about)
@@ -105,7 +109,7 @@ def make_parser() -> argparse.ArgumentParser:
     link.add_argument("target", metavar="TARGET", help="the same, for the scale to go to")
     _add_section(bank, "the bank", [DROP])
     _add_section(link, "the link", LINK)
-    for command in (score, short_form, score_table, bank, link):
+    for command in (score, change, short_form, score_table, bank, link):
         _add_section(command, "what a table of item parameters does not say", ITEM_TABLE)
 
     for command in commands.choices.values():
@@ -159,10 +163,21 @@ def _add_score_options(score: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="answers to the model's items")
     add("-o", "--out", metavar="CSV", help="the file to write; by default the scores are printed")
     add("--se", action="store_true", help="add each score's standard error")
+    add("--waves", help=argparse.SUPPRESS)  # only to be refused with the command that takes it
     _add_section(score, "the scores", SCORES)
     _add_section(score, "in place of the scores", [*SUMS, OPTIONS["plausible_values"], _SEED])
     rows = [OPTIONS[name] for name in SCORING if name != "covariates"]
     _add_section(score, "the data; groups and covariates are in the model's columns", rows)
+
+
+def _add_change_options(change: argparse.ArgumentParser) -> None:
+    """Add the arguments of `pybjme change`."""
+    add = change.add_argument
+    add("saved", metavar="MODEL", help=_MODEL)
+    add("file", metavar="FILE", help="answers to the model's items at two or more waves")
+    add("-o", "--out", metavar="CSV", help="the file to write; by default the table is printed")
+    _add_section(change, "the change", (*WAVES, *CHANGE))
+    _add_section(change, "the data", [row for row in DATA if row.scoring])
 
 
 def _add_section(parser: argparse.ArgumentParser, title: str, rows: Iterable[Row]) -> None:
@@ -172,8 +187,8 @@ def _add_section(parser: argparse.ArgumentParser, title: str, rows: Iterable[Row
     """
     section = parser.add_argument_group(title)
     for row in rows:
-        # A list of scales, or a key in the items' order, cannot be combined with one by item.
-        is_exclusive = row.name in ("categories", "key")
+        # A list of scales cannot be combined with one by item.
+        is_exclusive = row.name == "categories"
         add = (section.add_mutually_exclusive_group() if is_exclusive else section).add_argument
         add(*row.flags or [row.flag], dest=row.name, help=row.help, **_behaviour(row))
         if row.by_item:

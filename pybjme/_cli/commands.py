@@ -16,14 +16,18 @@ from pybjme._api.exploring import explore as explore_levels
 from pybjme._api.fit import Fit, fit_of, load
 from pybjme._api.fitting import fit as fit_fast
 from pybjme._api.fixed import as_calibration
+from pybjme._api.model_sources import is_syntax, named_model
 from pybjme._api.published import fit_published
 from pybjme._api.reading import reading_for_fit
+from pybjme._api.saved_files import is_table, model_path
 from pybjme._cli import inputs, outputs
 from pybjme._cli.console import Console, in_shell_terms
-from pybjme._cli.models import is_table, model_path, open_models
+from pybjme._cli.models import open_models
 from pybjme._errors import InputError
 from pybjme._fitting.resampling import FEWEST_RESAMPLES
 from pybjme._option_table import (
+    CHANGE,
+    CHANGE_ON_A_BANK,
     FLAGS,
     ITEM_TABLE,
     LINK,
@@ -44,7 +48,6 @@ from pybjme._result.fit import results_of
 from pybjme._result.new_respondents import read_answers_only, read_for_fit
 from pybjme._result.short_form import lengths_as_text
 from pybjme._saving.banks import bank_to_bytes, refuse_foreign_ending
-from pybjme._syntax.named_model import NamedModel
 
 
 def fit(flags: Namespace, console: Console) -> None:
@@ -54,8 +57,10 @@ def fit(flags: Namespace, console: Console) -> None:
         options["factor_cov"] = inputs.read_factor_cov(flags.factor_cov)
     if isinstance(flags.facets, str):
         options["facets"] = inputs.read_facets(flags.facets)
+    model_file = None
     if flags.model is not None:
-        options["model"] = inputs.read_model(flags.model)
+        model_file = None if is_syntax(flags.model) else model_path(flags.model)
+        options["model"] = named_model(model_file or flags.model)
     _check(options)
     if "plausible_values" in options and flags.out is None:
         raise InputError("--plausible-values writes a file. Give its folder with --out.")
@@ -63,8 +68,8 @@ def fit(flags: Namespace, console: Console) -> None:
     sources = [flags.file, flags.pattern, flags.factor_cov, flags.labels]
     if isinstance(flags.facets, str):
         sources.append(flags.facets)
-    if flags.model != options.get("model"):  # it named a file, and was not the syntax itself
-        sources.append(flags.model)
+    if model_file is not None:
+        sources.append(str(model_file))
     if flags.fixed is not None:
         sources.append(str(model_path(flags.fixed)))
         options["fixed"] = _fixed_bank(model_path(flags.fixed))
@@ -146,6 +151,8 @@ def score(flags: Namespace, console: Console) -> None:
 
 def _refuse_unfit_scores(flags: Namespace, model: Fit | Bank) -> None:
     """Refuse the flags of `pybjme score` that do not go together, or that need a fit."""
+    if flags.waves is not None:
+        raise InputError(f"`pybjme score` takes no --waves. Leave it out. {CHANGE_ON_A_BANK}")
     of_scores = ("se", "method", "scale", "answers_only")
     for name, others in (
         ("plausible_values", ("sums", *of_scores)),
@@ -165,6 +172,19 @@ def _refuse_unfit_scores(flags: Namespace, model: Fit | Bank) -> None:
         )
     if flags.min_answered is not None and not flags.sums:
         raise InputError("--min-answered needs --sums. Add it, or leave --min-answered out.")
+
+
+def change(flags: Namespace, console: Console) -> None:
+    """Print or write each respondent's change on the scale of a bank, or of a fit's bank."""
+    paths, target = _files(flags, [flags.saved], flags.file)
+    options = inputs.given(flags, (*CHANGE, *ITEM_TABLE))
+    (model,) = open_models(paths, options)
+    _put(
+        outputs.to_csv(item_bank(model).change(flags.file, **options), "respondent"),
+        target,
+        console,
+    )
+    console.show_warnings()
 
 
 def score_table(flags: Namespace, console: Console) -> None:
@@ -265,10 +285,8 @@ def _read(flags: Namespace, options: dict[str, Any]) -> Responses:
     if "labels" in options:
         options["labels"] = inputs.read_labels(flags.labels)
     reading = {name: options.pop(name) for name in READING if name in options}
-    named = None
-    if "model" in options:
+    if (named := options.get("model")) is not None:
         # The model decides which columns are read, and all those are then fitted.
-        named = NamedModel(options["model"])
         options["items"] = "*"
     bank = as_calibration(options["fixed"]) if "fixed" in options else None
     reading = reading_for_fit(reading, flags.file, named, bank, options.get("item_type"))

@@ -3,21 +3,20 @@
 import logging
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pybjme._cli.console import in_shell_terms
 from pybjme._errors import InputError, require
 from pybjme._files.cells import parse
-from pybjme._files.formats import read_table, reading
-from pybjme._files.table import FileOptions
 from pybjme._option_table import OPTIONS, Row
 from pybjme._options import COVARIANCES
 from pybjme._paths import as_path
 from pybjme._responses import Responses
+from pybjme._responses.key_table import CorrectedKey, read_cells
+from pybjme._syntax.set_tables import sets_in
 
 _SECONDS_TO_CONNECT = 10
 
@@ -44,6 +43,8 @@ def given(flags: Namespace, further: Iterable[Row] = ()) -> dict[str, Any]:
             options[name] = {"*": options[name] or []}
             for items, codes in pairs:
                 options[name].setdefault(items, []).extend(codes)
+        elif pairs and name == "key" and options[name] is not None:
+            options[name] = CorrectedKey(options[name], dict(pairs))
         elif pairs:
             options[name] = ({} if options[name] is None else {"*": options[name]}) | dict(pairs)
     return {name: value for name, value in options.items() if value is not None}
@@ -52,53 +53,17 @@ def given(flags: Namespace, further: Iterable[Row] = ()) -> dict[str, Any]:
 def read_labels(path: str) -> dict[str, str]:
     """Question text from the first two columns of a table with a header."""
     layout = "--labels needs a header, item names in the first column and their text in the second."
-    cells = _read_cells(path, layout)
+    cells = read_cells(path, layout)
     if cells.shape[1] < 2:
         raise InputError(f"{path} has only one column. {layout}")
     pairs = cells.iloc[:, :2].dropna().itertuples(index=False)
     return {str(name).strip(): str(text) for name, text in pairs}
 
 
-def read_facets(path: str) -> pd.DataFrame:
-    """The table of sets and their items, such as the facets.csv of an earlier fit."""
+def read_facets(path: str) -> dict[str, list[str]]:
+    """The sets and their items in a table, such as the facets.csv of an earlier fit."""
     layout = "--facets needs a header with the columns facet and item, and a row for each item."
-    return _read_sets(path, "facet", layout)
-
-
-def _read_sets(path: str, kind: str, layout: str) -> pd.DataFrame:
-    """The columns `kind` ("facet" or "factor") and "item" of a file, as stripped text.
-
-    Empty rows are dropped, and a row with only one of the two is refused. `layout` tells the user
-    in an error what the file should look like.
-    """
-    cells = _read_cells(path, layout).rename(columns=lambda name: str(name).strip().lower())
-    if absent := [name for name in (kind, "item") if list(cells.columns).count(name) != 1]:
-        raise InputError(f"{path} has no single column named {absent[0]}. {layout}")
-    cells = cells[[kind, "item"]].dropna(how="all")
-    incomplete = cells[cells.isna().any(axis=1)]
-    if len(incomplete):
-        name, item = incomplete.to_numpy()[0]
-        lacking = f"no item for {name}" if pd.isna(item) else f"no {kind} for {item}"
-        raise InputError(f"{path} has {lacking}. Fill that cell in, or remove its row.")
-    return cells.map(lambda cell: str(cell).strip())
-
-
-def read_model(text: str) -> str | dict:
-    """The value of --model as lavaan's syntax, or as a dict from each factor to its items.
-
-    `text` is the syntax itself, or names a file of it or a table with the columns factor and item.
-    """
-    if "=~" in text:
-        return text
-    with reading(text):
-        data = as_path(text).read_bytes()
-    # UTF-16 has zero bytes between its letters, and "PK" begins a zip file such as a workbook.
-    if b"=~" in data.replace(b"\0", b"") and not data.startswith(b"PK"):
-        for encoding in ("utf-16" if b"\0" in data else "utf-8", "cp1252"):
-            with suppress(UnicodeError):
-                return data.decode(encoding)
-    layout = "--model needs lavaan's syntax, or a table with the columns factor and item."
-    return _read_sets(text, "factor", layout).groupby("factor", sort=False).item.agg(list).to_dict()
+    return sets_in(read_cells(path, layout), "facet", path, layout)
 
 
 def read_pattern(path: str, responses: Responses) -> pd.DataFrame:
@@ -121,17 +86,6 @@ def read_factor_cov(text: str) -> Any:
     return read_matrix(text, "--factor-cov", "factor")
 
 
-def _read_cells(path: str, layout: str) -> pd.DataFrame:
-    """The raw cells of a small table under a header; an error ends with the expected `layout`."""
-    with reading(path):
-        data = as_path(path).read_bytes()
-        try:
-            return read_table(data, path, FileOptions(header_line=1)).frame
-        except InputError as error:
-            problem = in_shell_terms(error.advice).partition(". ")[0].rstrip(".")
-            raise InputError(f"{problem}. {layout}") from None
-
-
 def read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:
     """A file's table of numbers, with a column for each factor after a column of row names.
 
@@ -139,7 +93,7 @@ def read_matrix(path: str, flag: str, row: str) -> pd.DataFrame:
     the option that errors name.
     """
     layout = f"{flag} needs a header of factor names, and {row} names in the first column."
-    cells = _read_cells(path, layout)
+    cells = read_cells(path, layout)
     names = [str(name).strip() for name in cells.iloc[:, 0]]
     values = np.full((len(cells), cells.shape[1] - 1), np.nan)
     if not values.size or (row == "factor" and len(values) != values.shape[1]):

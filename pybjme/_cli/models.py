@@ -1,6 +1,5 @@
 """The models that commands take: saved fits, saved banks, and tables of item parameters."""
 
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,37 +8,12 @@ import numpy as np
 
 from pybjme._api.bank import Bank, item_bank
 from pybjme._api.fit import Fit, load
-from pybjme._cli import inputs, outputs
+from pybjme._api.saved_files import is_table
+from pybjme._cli import inputs
 from pybjme._errors import InputError
 from pybjme._files.cells import parse
 from pybjme._option_table import ITEM_TABLE
-from pybjme._paths import as_path
-from pybjme._saving.archive import DOCUMENT
 from pybjme._wording import Option
-
-
-def model_path(name: str) -> Path:
-    """The file of a model. A folder stands for the model that `pybjme fit` wrote into it."""
-    path = as_path(name)
-    return path / outputs.MODEL if path.is_dir() else path
-
-
-def is_table(path: Path) -> bool:
-    """Whether a file is to be read as a table of items, and not as a saved fit or bank.
-
-    A damaged or absent file counts as a saved one, for which `load` says what is wrong.
-    """
-    if path.suffix == ".bjme" or not path.is_file():
-        return False
-    with path.open("rb") as file:
-        is_zip = file.read(2) == b"PK"
-    if not is_zip:
-        return True
-    try:
-        with zipfile.ZipFile(path) as archive:  # a workbook is a zip file too
-            return DOCUMENT not in archive.namelist()
-    except zipfile.BadZipFile:
-        return False
 
 
 def open_models(paths: Sequence[Path], options: dict[str, Any]) -> list[Fit | Bank]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pybjme._api.saved_files import MODEL_FILE
 from pybjme._cli.console import interruption_kills
 from pybjme._errors import InputError
 from pybjme._paths import as_path, write_atomically
@@ -21,7 +22,7 @@ from pybjme._result.over_waves import whole_results
 from pybjme._saving import to_bytes
 from pybjme._wording import listing
 
-MODEL, REPORT, SUMMARY = "model.bjme", "report.html", "summary.txt"
+MODEL, REPORT, SUMMARY = MODEL_FILE, "report.html", "summary.txt"
 FIT_INDICES, PLAUSIBLE = "fit_indices.csv", "plausible_values.csv"
 OF_LEVELS = ("factor_tree.svg", "factor_choice.csv", "factor_levels.csv", "splits.csv")
 

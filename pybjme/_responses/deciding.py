@@ -19,8 +19,14 @@ from pybjme._responses.categories import (
 )
 from pybjme._responses.codebook import Codebook, Key
 from pybjme._responses.declared import DeclaredMissing
-from pybjme._responses.key import check_order_of_long, key_by_name, key_by_order, score_choices
-from pybjme._responses.key_table import plain_key
+from pybjme._responses.key import (
+    check_order_of_long,
+    correct_key,
+    key_by_name,
+    key_by_order,
+    score_choices,
+    with_corrections,
+)
 from pybjme._responses.known import check_new_items, declare_known, keep_constant
 from pybjme._responses.long import LongCells
 from pybjme._responses.omissions import check_blanks, declare_omitted, note_omitted
@@ -74,7 +80,7 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
     """
     names, about, log = table.names, table.about, table.about.log
     chosen = declare_orders(columns, options.categories, names)
-    key = plain_key(options.key)
+    key, corrections = with_corrections(options.key)
     chosen |= key_by_name(key, columns, names)
     named_positions = set(map(Columns(names).get, options.named))
     chosen |= {column for column in columns if column.position in named_positions}
@@ -84,6 +90,7 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
         guesses.screen_columns(columns, names, about, chosen)
     candidates = [column for column in columns if not column.left_out]
     key_by_order(key, candidates)
+    correct_key(corrections, candidates, names)
     is_as_found = all(a.position < b.position for a, b in pairwise(candidates))
     if isinstance(table, LongCells) and is_as_found and not is_list(options.items):
         check_order_of_long(key, candidates, log)

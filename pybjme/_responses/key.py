@@ -11,9 +11,34 @@ from pybjme._files.cells import Value, fold
 from pybjme._files.table import Log
 from pybjme._responses import guesses
 from pybjme._responses.answers import Answers, codes_in
+from pybjme._responses.key_table import CorrectedKey, plain_key
 from pybjme._responses.scales import is_list
 from pybjme._responses.selection import by_column
 from pybjme._wording import arg, count, listing, show
+
+
+def with_corrections(key: Any) -> tuple[Any, dict[Any, Any]]:
+    """Return the option `key` in its plain form, and any corrections that are still to be made.
+
+    A key that names its items takes them at once. One without names must first meet the items.
+    """
+    key, corrections = key if isinstance(key, CorrectedKey) else (key, {})
+    key = plain_key(key)
+    if not (corrections and _has_names(key)):
+        return key, corrections
+    kept = {item: right for item, right in dict(key).items() if item not in corrections}
+    return kept | corrections, {}
+
+
+def correct_key(
+    corrections: dict[Any, Any], items: list[Answers], names: Sequence[Hashable]
+) -> None:
+    """Replace `right` on the `items` that the corrections select among the columns' `names`."""
+    by_position = {column.position: column for column in items}
+    for j, options in by_column(corrections, names, "key"):
+        if j not in by_position:
+            raise InputError(f"{arg.key:name} corrects {show(names[j])}, which is no item here.")
+        by_position[j].right = codes_in(options, "key")
 
 
 def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> set[Answers]:

@@ -3,7 +3,7 @@
 import re
 from os import PathLike
 from os.path import isfile
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -20,6 +20,13 @@ _LAYOUT = (
 )
 
 
+class CorrectedKey(NamedTuple):
+    """A `key` in any form, and the right options by item that replace some of its entries."""
+
+    key: Any
+    corrections: dict[Any, Any]
+
+
 def plain_key(key: Any) -> Any:
     """Return a key that is a table or a file as a Series or a dict, and any other as it is.
 
@@ -27,7 +34,7 @@ def plain_key(key: Any) -> Any:
     item may have several rows.
     """
     if _is_path(key):
-        key = _read(key)
+        key = read_cells(key, _LAYOUT)
     if not isinstance(key, pd.DataFrame):
         return key
     headers = [str(name).strip().casefold() for name in key.columns]
@@ -54,12 +61,12 @@ def _is_path(key: Any) -> bool:
     return bool(_FILE_NAME.fullmatch(key)) or ("." in key and isfile(as_path(key)))
 
 
-def _read(path: str | PathLike[str]) -> pd.DataFrame:
-    """Return the cells under the header of a file."""
+def read_cells(path: str | PathLike[str], layout: str) -> pd.DataFrame:
+    """Return the cells under a small file's header. An error ends with the expected `layout`."""
     with reading(path):
         data = as_path(path).read_bytes()
         try:
             return read_table(data, str(path), FileOptions(header_line=1)).frame
         except InputError as error:
             problem = f"{error.advice:advice}".partition(". ")[0].rstrip(".")
-            raise InputError(f"{problem}. {_LAYOUT}") from None
+            raise InputError(f"{problem}. {layout}") from None

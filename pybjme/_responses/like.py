@@ -5,13 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, MissingCodes, Value, fold, parse
 from pybjme._files.table import Log
 from pybjme._naming import item_names
-from pybjme._option_table import READING, SCORING
+from pybjme._option_table import CHANGE_ON_A_BANK, READING, SCORING
 from pybjme._responses import guesses
 from pybjme._responses.answers import Answers, advise_missing
 from pybjme._responses.codebook import Codebook, as_labelled
@@ -34,6 +35,8 @@ from pybjme._responses.selection import Columns
 from pybjme._responses.sources import TableSource
 from pybjme._responses.tally import Tally
 from pybjme._responses.unknown import leave_out_unknown
+from pybjme._responses.wave_columns import stacked
+from pybjme._responses.waves import read_occasions
 from pybjme._wording import Option, arg, count, listing, show
 
 
@@ -88,6 +91,30 @@ def read_for_bank(source: Any, codebook: Codebook, items: Any, **reading: Any) -
     those that the data have, and a column that might be a misnamed item is refused. A Series is one
     respondent.
     """
+    if reading.get("waves") is not None:
+        raise InputError(
+            f"A bank scores each row by itself. Leave {arg.waves} out. {CHANGE_ON_A_BANK}"
+        )
+    return _read_for_bank(source, codebook, items, reading, {})
+
+
+def read_waves_for_bank(source: Any, codebook: Codebook, items: Any, **reading: Any) -> Responses:
+    """Code answers as `read_for_bank` does, from data that must have `waves`."""
+    of_waves = {name: reading.pop(name, None) for name in ("waves", "wave_order")}
+    has_occasions = isinstance(source, Responses) and source.occasions is not None
+    if of_waves["waves"] is None and not has_occasions:
+        raise InputError(
+            f"A change needs {arg.waves}. Give the column of each row's wave, and that of the ids "
+            f"as {arg.respondent}. Or list the waves that end the columns' names."
+        )
+    responses = _read_for_bank(source, codebook, items, reading, of_waves)
+    return replace(responses, occasions=source.occasions) if has_occasions else responses
+
+
+def _read_for_bank(
+    source: Any, codebook: Codebook, items: Any, reading: dict[str, Any], of_waves: dict[str, Any]
+) -> Responses:
+    """Check the options of `reading`, and code the answers with those and the ones `of_waves`."""
     for name in ("groups", "covariates", "drop_unknown"):
         if (value := reading.pop(name, None)) is not None and value is not False:
             raise InputError(
@@ -100,7 +127,7 @@ def read_for_bank(source: Any, codebook: Codebook, items: Any, **reading: Any) -
     if items is not None:
         codebook = codebook.of_columns(Columns(codebook.items).select(items))
     rules = _Rules(is_bank=True, any_subset=items is None)
-    return _read(source, codebook, Options(**reading), rules)
+    return _read(source, codebook, Options(**reading, **of_waves), rules)
 
 
 def _refuse_other_options(reading: dict[str, Any]) -> None:
@@ -133,6 +160,8 @@ def _read(
     if isinstance(data, Responses):
         return _recode(regrouped(data, options), codebook, given, rules)
     source = open_source(data, options)
+    if np.ndim(options.waves):
+        source, options = stacked(source, options)
     fitted_column = options.group_column if options.groups is None and not same_rows else None
     if fitted_column is not None and Columns(source.names).get(fitted_column) is not None:
         options = replace(options, groups=fitted_column)
@@ -147,10 +176,13 @@ def _read(
     chosen = None
     if options.respondent is not None and not options.long:
         chosen = columns.find(options.respondent, "respondent")
+    roles = [chosen]
+    if options.waves is not None and not options.long:
+        roles.append(columns.find(options.waves, "waves"))
     is_named = table.about.named and not has_no_names
     if rules.any_subset and (options.long or is_named):
         wide = None if options.long else source
-        subset, positions = _subset(names, codebook, wide, chosen)
+        subset, positions = _subset(names, codebook, wide, roles)
         codebook, given = codebook.of_columns(subset), [given[j] for j in subset]
     elif options.long:
         positions = _among_long(names, codebook, log)
@@ -172,7 +204,13 @@ def _read(
     parts = table.parts(positions, encoder)
     if isinstance(table, LongCells):
         read = Responses(codebook, parts, table.index)
-        return finish(read, source, options, respondent_columns, all_items, table.respondents)
+        return finish(
+            read, source, options, respondent_columns, all_items, table.respondents, table.occasions
+        )
+    if options.waves is not None:
+        occasions, _, respondents = read_occasions(source, options, [*all_items, options.waves])
+        read = Responses(codebook, parts, occasions.index)
+        return finish(read, source, options, respondent_columns, all_items, respondents, occasions)
     others = sorted(set(range(len(names))).difference(positions))
     id_positions = [j for j in others if names[j] == codebook.id_column]
     index, _ = guesses.label_respondents(source, chosen, others, id_positions, is_scoring=True)
@@ -273,15 +311,16 @@ def _subset(
     names: Sequence[Hashable],
     codebook: Codebook,
     wide: TableSource | None = None,
-    id_position: int | None = None,
+    roles: Sequence[int | None] = (),
 ) -> tuple[list[int], list[int]]:
     """Return the positions of the items that the data have, in the codebook and among `names`.
 
-    Any other name is refused, except in a `wide` table the ids and what is plainly no item.
+    Any other name is refused, except in a `wide` table what is plainly no item, and the ids and
+    waves, whose positions are the `roles`.
     """
     places = enumerate(map(Columns(names).get, codebook.items))
     found = {j: place for j, place in places if place is not None}
-    others = sorted(set(range(len(names))).difference(found.values(), [id_position]))
+    others = sorted(set(range(len(names))).difference(found.values(), roles))
     if not found:
         raise InputError(
             f"The data have {listing(names, 6)}, and none of the bank's items, "

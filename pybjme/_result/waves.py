@@ -13,12 +13,24 @@ from scipy.special import ndtri, stdtr
 from pybjme._integration.delta_method import propagated
 from pybjme._kernels.layout import Floats
 from pybjme._model.waves import first_factors
+from pybjme._responses.waves import Occasions
 from pybjme._result.estimates import Estimates
 from pybjme._result.record import Record, Waves
 from pybjme._result.results import Results
 from pybjme._result.wave_moments import known_means, known_pairs
 
 _RELIABLE_FROM = ndtri(0.975)  # standard errors
+
+
+def change_table(
+    changes: Floats, errors: Floats, occasions: Occasions, factors: pd.Index
+) -> pd.DataFrame:
+    """The table of the `changes` (N, T, K) that are not NaN, with their errors and verdicts."""
+    places: Any = np.nonzero(~np.isnan(changes))
+    levels: Any = [occasions.respondents, occasions.wave_index, factors]
+    index = pd.MultiIndex(levels, list(places), names=["respondent", "wave", "factor"])
+    table = pd.DataFrame({"change": changes[places], "se": errors[places]}, index)
+    return table.assign(is_reliable=table.change.abs() > _RELIABLE_FROM * table.se)
 
 
 class WaveAttributes(Estimates):
@@ -112,11 +124,7 @@ class WaveAttributes(Estimates):
         if (waves := self._record.waves) is None:
             return None
         changes, errors = waves.change
-        places: Any = np.nonzero(~np.isnan(changes))
-        levels: Any = [waves.occasions.respondents, waves.occasions.wave_index, self._factors]
-        index = pd.MultiIndex(levels, list(places), names=["respondent", "wave", "factor"])
-        table = pd.DataFrame({"change": changes[places], "se": errors[places]}, index)
-        return table.assign(is_reliable=table.change.abs() > _RELIABLE_FROM * table.se)
+        return change_table(changes, errors, waves.occasions, self._factors)
 
     @property
     def _of_whole(self) -> Estimates:

@@ -15,18 +15,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pybjme._api.bank import Bank
-from pybjme._api.fit import Fit, _fit_of_stages
+from pybjme._api.bank import Bank, calibration_of
+from pybjme._api.fit import Fit, from_bytes
 from pybjme._api.fitting import fit
 from pybjme._api.fixed import as_calibration
+from pybjme._api.model_sources import named_model
 from pybjme._api.published import fit_published
 from pybjme._api.reading import reading_for_fit
-from pybjme._bank.calibration import Calibration
 from pybjme._errors import DataWarning, InputError, message_of
 from pybjme._files.table import FILE_OPTIONS
-from pybjme._options import model as check_model
 from pybjme._responses import Responses, read_like, read_responses
 from pybjme._responses.group_column import Labelled
+from pybjme._responses.like import read_waves_for_bank
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import Options
 from pybjme._responses.parts import all_codes
@@ -36,8 +36,6 @@ from pybjme._responses.text_order import sorting_text_by
 from pybjme._result.fit import results_of
 from pybjme._result.new_respondents import read_answers_only, read_for_fit
 from pybjme._result.over_waves import whole_results
-from pybjme._saving import read
-from pybjme._syntax.named_model import NamedModel
 from pybjme._wording import arg
 from pybjme.r._advice import in_r_terms
 from pybjme.r._assessment import ACTIONS, ROWS_OF_WAVES, held_responses, with_dotted_columns
@@ -51,7 +49,7 @@ from pybjme.r._plots import PLOT_ACTIONS
 from pybjme.r._scales import SCALE_ACTIONS
 from pybjme.r._session import ADAPTERS, Server, call, use_host
 from pybjme.r._values import Tagged, data_frame, serialize, strings, unserialize
-from pybjme.r._waves import by_wave, counted_from_one
+from pybjme.r._waves import by_wave, counted_from_one, keyed_frame
 
 # R reads its side from here, so that the two sides are always of one release.
 ADAPTERS_FILE = str(ADAPTERS)
@@ -82,10 +80,8 @@ def serve(
                 raise InputError("This pybjme is older than bjme. Run install_pybjme() again.")
             arguments = unserialize(bytes(request))
             options = dict(arguments["options"] or {})
-            if model is not None and "lengths" in options:
-                options["fits"] = _several(model, options.pop("lengths"))
-            elif model is not None:
-                options["fixed" if action == "fit" else "fit"] = _loaded(model, answers)
+            if model is not None:
+                options |= _saved(action, model, options.pop("lengths", None), answers)
             reading = dict(arguments.get("reading") or {})
             reply["value"] = _run(action, data, reading, options)
         except Exception as error:  # R gets every failure as a condition, never as a traceback
@@ -100,14 +96,15 @@ def _run(
     """Read any `data` with the options in `reading`, and carry the action out on them."""
     if data is None:
         return _ACTIONS[action](None, **options)
+    if action == "change":
+        return _change(data, reading, **options)
     if action in BANK_ACTIONS:
         return _ACTIONS[action](_as_source(data), **options, **reading)
     _refuse_waves(action, reading, options.get("fit"))
-    named = None
-    if action == "fit" and (model := check_model("model", options.get("model"))) is not None:
+    named = named_model(options.get("model")) if action == "fit" else None
+    if named is not None:
         # The model decides which columns are read, and all those are then fitted.
-        named = NamedModel(model)
-        options = options | {"items": "*"}
+        options = options | {"model": named, "items": "*"}
     bank = as_calibration(options["fixed"]) if "fixed" in options else None
     reading = reading_for_fit(reading, data, named, bank, options.get("item_type"))
     with sorting_text_by(_as_r_sorts):
@@ -126,25 +123,27 @@ def _refuse_waves(action: str, reading: dict[str, Any], model: Fit | None) -> No
         )
 
 
-def _loaded(model: bytearray, answers: bytearray | None = None) -> Fit | Bank:
-    """The bank or fit that was saved as `model`. A fit holds any packed `answers` of R's object."""
-    saved = read(io.BytesIO(model), "The stored model")
-    if isinstance(saved, Calibration):
-        return Bank(saved)
-    loaded = _fit_of_stages(*saved)
-    return loaded if answers is None else with_packed(loaded, answers)
-
-
 def _as_r_sorts(texts: list[str]) -> list[str]:
     """The texts sorted by R, in the order that `factor()` gives them in the session's locale."""
     places = call("text_order", texts=strings(texts))
     return [texts[int(place) - 1] for place in places]
 
 
-def _several(models: bytearray, lengths: Any) -> list[Fit | Bank]:
-    """Load saved fits or banks that follow each other in `models`, of these `lengths` in bytes."""
-    edges = np.r_[0, np.cumsum(lengths)].tolist()
-    return [_loaded(models[first:stop]) for first, stop in pairwise(edges)]
+def _saved(action: str, model: bytearray, lengths: Any, answers: bytearray | None) -> dict:
+    """The options that the saved fits or banks in `model` stand for.
+
+    Several follow each other, and have these `lengths` in bytes. Those are a list for the option
+    `fits`, or a dict by option. A single fit holds any packed `answers` of R's object.
+    """
+    if lengths is None:
+        loaded = from_bytes(model)
+        if answers is not None and isinstance(loaded, Fit):
+            loaded = with_packed(loaded, answers)
+        return {"fixed" if action == "fit" else "fit": loaded}
+    is_named = isinstance(lengths, dict)
+    edges = np.r_[0, np.cumsum(list(lengths.values()) if is_named else lengths)].tolist()
+    several = [from_bytes(model[first:stop]) for first, stop in pairwise(edges)]
+    return dict(zip(lengths, several, strict=True)) if is_named else {"fits": several}
 
 
 def _condition(cause: Exception | str) -> dict[str, str]:
@@ -231,6 +230,19 @@ def _with_waves(responses: Responses, data: bytearray | str, reading: dict[str, 
     return responses if isinstance(data, str) else replace(responses, notes=responses.notes[1:])
 
 
+def _change(
+    data: bytearray | str, reading: dict[str, Any], fit: Bank, scale: Any, items: Any
+) -> Tagged:
+    """`Bank.change` of R's data, read here so that the ids and waves are as R has them."""
+    codebook = calibration_of(fit).codebook
+    with sorting_text_by(_as_r_sorts):
+        responses = read_waves_for_bank(_as_source(data), codebook, items, **reading)
+    responses = _with_waves(responses, data, reading)
+    assert responses.occasions is not None
+    table = fit.change(responses, scale=scale, items=list(responses.items))
+    return keyed_frame(table, responses.occasions.waves)
+
+
 def _occasions_again(source: Any, model: Any, reading: dict[str, Any]) -> Responses:
     """Read the data of a fit over waves again, which need a row for each respondent and wave."""
     held = held_responses(model)
@@ -307,6 +319,7 @@ _ACTIONS: dict[str, Callable[..., Any]] = {
     "plausible_values": _plausible_values,
     "codes": _codes,
     "compare": _compare,
+    "change": _change,
     **BANK_ACTIONS,
     **PLOT_ACTIONS,
     **SCALE_ACTIONS,

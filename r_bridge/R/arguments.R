@@ -167,6 +167,12 @@ as_model <- function(model, data) {
   if (is.numeric(model) && length(model) == 1) {
     refuse("model names the factors' items. Give a number of factors as n_factors = ", model, ".")
   }
+  if (inherits(model, "bjme_bank")) {
+    refuse("model is an item bank. To hold its items' parameters, give it as fixed.")
+  }
+  if (is_key_table(model)) {
+    return(do.call(cbind, lapply(as.data.frame(model), as.character)))
+  }
   if (is.matrix(model)) model <- keys_of_matrix(model)
   if (is.null(model) || (is.character(model) && is.null(names(model)))) {
     return(model)
@@ -178,11 +184,15 @@ as_model <- function(model, data) {
   if (!are_named_sets(sets)) {
     refuse(
       "model must be text in lavaan's syntax, or a list of item names in which each factor has a ",
-      'name of its own, such as list(agree = c("-A1", "A2", "A3")).'
+      'name of its own, such as list(agree = c("-A1", "A2", "A3")). It may also be a fit, or a ',
+      "data frame with the columns item and factor."
     )
   }
   sets
 }
+
+# Any other data frame is a list, with a column of items for each factor.
+is_key_table <- function(model) "item" %in% tolower(trimws(colnames(model)))
 
 # lavaan has the model before the data, and mirt has it after them.
 refuse_misplaced_model <- function(data, n_factors) {

@@ -206,6 +206,36 @@ score_table <- function(x, items = NULL, scale = c(0, 1), factor = NULL, reverse
   call_python("score_table", NULL, list(), options, x$model)
 }
 
+#' Reliable change on a bank's scale
+#'
+#' Each respondent's change since their first wave is the difference of two `"eap"` scores. It is
+#' reliable if it exceeds 1.96 times the root of the sum of their squared errors. Several factors
+#' are taken as uncorrelated here, so that a change in one does not pass for a change in another.
+#'
+#' @param bank A bank from `item_bank()`.
+#' @param data Answers to any of the bank's items, which may differ from wave to wave.
+#' @param waves,respondent The columns of each row's wave and id, or the waves that end the
+#'   columns' names, as in `bjme()`.
+#' @param scale,items As in `predict()` for a bank.
+#' @param ... `wave_order`, `missing`, and the options for a file or for long data.
+#' @return A data frame like the `change` of a fit with waves. Its columns are `respondent`, `wave`,
+#'   `factor`, `change`, `se` and `is_reliable`.
+#' @examplesIf pybjme_available()
+#' table <- data.frame(item = c("sad", "tired"), a = c(2.8, 1.4), b1 = c(0.1, -0.8), b2 = 1.2)
+#' visits <- data.frame(id = "P1", week = c(0, 8), sad = c(3, 1), tired = c(3, 1))
+#' change(item_bank(table, categories = 1:3), visits, "week", "id", scale = c(50, 10))
+#' @export
+change <- function(bank, data, waves = NULL, respondent = NULL, scale = c(0, 1), items = NULL,
+                   ...) {
+  check_bank(bank)
+  if (missing(data) || is.null(data)) {
+    refuse("A bank holds no respondents. Give their answers as data.")
+  }
+  options <- list(scale = scale, items = chosen_items(items, "items", bank))
+  reading <- list(waves = waves, respondent = respondent, ...)
+  call_python("change", data, reading, options, bank$model)
+}
+
 #' Put a bank on the scale of another
 #'
 #' Finds the change of origin and unit from the items that have the same name in both. With several

@@ -44,7 +44,10 @@
 #'   free and tie slopes, thresholds, means and variances, regress factors and outcomes with `~`,
 #'   and define indirect effects with `:=`. Fixed slopes and thresholds are logits. The factors
 #'   have unit variance unless the model frees it, and a marker sets only the direction. Unless
-#'   `items` is given, only the named items are used.
+#'   `items` is given, only the named items are used. A data frame has the columns `item` and
+#'   `factor` or `scale`. A fit gives its items, its factors with their non-zero loadings and
+#'   directions, and any general factor, facets and acquiescence. A path names a file of any of
+#'   these.
 #' @param cross_loadings With `model`, whether the data may add loadings that it does not name.
 #' @param factor_criterion `"auto"` counts the major factors, as the clearest of the solutions.
 #'   `"bic"` takes the lowest BIC, which on real data includes minor factors. `"cv"`, with
@@ -219,9 +222,16 @@ bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_c
   )
   if (as_flag(drop_unknown, "drop_unknown")) reading$drop_unknown <- TRUE
   if (is.null(data)) refuse("The data must be a data frame, a matrix or the path of a file.")
+  saved <- list()
+  saved$fixed <- fixed_model(fixed)
+  if (inherits(model, "bjme")) {
+    check_fit(model)
+    saved$model <- model$model
+    model <- NULL
+  }
   call_python(
     "fit", data, reading,
-    list(
+    c(if (!is.null(saved$model)) list(lengths = lapply(saved, length)), list(
       n_factors = n_factors, penalty = penalty, refine = as_flag(refine, "refine"),
       factor_cov = as_table(factor_cov), pattern = as_table(pattern), min_loading = min_loading,
       n_starts = n_starts, tol = tol, seed = draw_seed(seed), threads = threads,
@@ -232,8 +242,8 @@ bjme <- function(data, n_factors = NULL, penalty = "cv", refine = TRUE, factor_c
       anchors = without_factors(anchors), model = as_model(model, data),
       cross_loadings = as_flag(cross_loadings, "cross_loadings"), n_folds = n_folds,
       guessing = as_mapping(guessing)
-    ),
-    fixed_model(fixed)
+    )),
+    unlist(saved, use.names = FALSE)
   )
 }
 

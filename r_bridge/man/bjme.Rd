@@ -125,7 +125,10 @@ by item. \code{NA} stands for a blank.
 free and tie slopes, thresholds, means and variances, regress factors and outcomes with \code{~},
 and define indirect effects with \verb{:=}. Fixed slopes and thresholds are logits. The factors
 have unit variance unless the model frees it, and a marker sets only the direction. Unless
-\code{items} is given, only the named items are used.}
+\code{items} is given, only the named items are used. A data frame has the columns \code{item} and
+\code{factor} or \code{scale}. A fit gives its items, its factors with their non-zero loadings and
+directions, and any general factor, facets and acquiescence. A path names a file of any of
+these.}
 
 \item{cross_loadings}{With \code{model}, whether the data may add loadings that it does not name.}
 

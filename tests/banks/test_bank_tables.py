@@ -207,8 +207,7 @@ def test_a_damaged_or_later_bank_is_refused(bank, tmp_path, monkeypatch):
     path = tmp_path / "bank"
     bank.save(path)
     content = path.read_bytes()
-    with pytest.raises(InputError, match="is an item bank"):
-        from_bytes(content)
+    assert from_bytes(content).items == bank.items
     path.write_bytes(content[:-200])
     with pytest.raises(InputError, match="truncated or damaged"):
         pybjme.load(path)

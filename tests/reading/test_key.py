@@ -1,12 +1,16 @@
 """Multiple-choice items, scored with `key=`."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import pybjme
 from pybjme import DataWarning, InputError, Responses, read_responses
+from pybjme._cli.arguments import make_parser
+from pybjme._cli.inputs import given
 from pybjme._responses import Codebook, read_like
 
 KEY = ["B", "D", "A", "C", "B"]
@@ -120,3 +124,17 @@ def test_an_option_that_nobody_chose_is_named(chosen):
     with pytest.warns(DataWarning) as caught:
         assert read_responses(chosen, key="BDAEB").n_items == 4
     assert "'E' for 'q4'" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("key", ["named.csv", "ordered.csv", "BDACBADCCABDDBACABCD"])
+def test_the_command_corrects_one_entry_of_any_key(key, tmp_path, monkeypatch):
+    exam = Path(__file__).parents[2] / "docs/examples/exam.csv"
+    monkeypatch.chdir(tmp_path)
+    right = pybjme.read_responses(exam, key="BDACBADCCABDDBACABCD", omitted=8, missing=9)
+    table = pd.DataFrame({"item": right.items, "right": list("BDACBADCCABDDBACABCD")})
+    table.to_csv("named.csv", index=False)
+    table[["right"]].to_csv("ordered.csv", index=False)
+    flags = make_parser().parse_args(["fit", "x", "--key", key, "--key-in", right.items[1], "A"])
+    scored = pybjme.read_responses(exam, omitted=8, missing=9, **given(flags)).to_frame()
+    expected = pybjme.read_responses(exam, key="BAACBADCCABDDBACABCD", omitted=8, missing=9)
+    pd.testing.assert_frame_equal(scored, expected.to_frame())

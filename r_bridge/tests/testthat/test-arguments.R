@@ -27,6 +27,7 @@ test_that("no function or method ignores an argument in silence", {
     expect_match(complaint(do.call(name, c(unname(given), zz = 1))), "zz", label = name)
   }
   first <- list(data = data, fit = fit, x = fit, n_factors = 2, file = tempfile())
+  first$bank <- objects$bjme_bank
   for (name in setdiff(getNamespaceExports("bjme"), c("tidy", "glance", "augment", "as_mirt"))) {
     takes <- names(formals(name))
     given <- first[intersect(takes, names(first))]

@@ -141,3 +141,18 @@ test_that("a bank's information is given and drawn on a reporting scale", {
   plot(bank, scale = c(50, 10))
   expect_equal(mean(par("usr")[1:2]), 50)
 })
+
+test_that("change() is the difference of two scores, with R's ids and waves", {
+  table <- data.frame(item = c("sad", "tired"), a = c(2.8, 1.4), b1 = c(0.1, -0.8), b2 = 1.2)
+  bank <- item_bank(table, categories = 1:3)
+  visits <- data.frame(id = "P1", week = c(0, 8), sad = c(3, 1), tired = c(3, 1))
+  scores <- predict(bank, visits[3:4], se = TRUE, scale = c(50, 10))
+  expected <- data.frame(
+    respondent = "P1", wave = 8, factor = "F1", change = unname(diff(scores[, 1])),
+    se = sqrt(sum(scores[, 2]^2)), is_reliable = TRUE
+  )
+  expect_equal(change(bank, visits, "week", "id", scale = c(50, 10)), expected)
+  wide <- data.frame(sad_pre = c(3, 3), sad_post = c(1, 3))
+  expect_equal(change(bank, wide, c("pre", "post"))$respondent, 1:2)
+  expect_error(predict(bank, visits, waves = "week"), "change(bank, data)", fixed = TRUE)
+})

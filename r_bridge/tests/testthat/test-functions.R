@@ -41,3 +41,22 @@ test_that("joint_fit is the estimate of refine = FALSE", {
   expect_identical(joint$method, "joint")
   expect_equal(align_loadings(direct, joint), joint$slopes, tolerance = 0.02)
 })
+
+test_that("model takes a fit or a table of keys, and point_biserial() psych's keys", {
+  answers <- simulate_responses(600, 10, 2, seed = 1)$responses
+  found <- bjme(answers[1:300, ], 2)
+  expect_equal(sign(bjme(answers[301:600, ], model = found)$slopes), sign(found$slopes))
+  table <- data.frame(item = rownames(found$slopes), scale = max.col(found$slopes))
+  keys <- split(table$item, table$scale)
+  by_table <- suppressWarnings(bjme(answers, model = table))
+  expect_equal(by_table$slopes[, names(keys)] != 0, sapply(keys, `%in%`, x = table$item),
+    ignore_attr = TRUE
+  )
+
+  slopes <- matrix(c(2, -1.5, 0.1, 0, 0.3, 0.2, 1, 2), 4, dimnames = list(letters[1:4], NULL))
+  key <- cbind(c(1, -1, 0, 0), c(0, 0, 1, 1))
+  expected <- stats::cor(c(slopes * c(1, -1, 1, 1)), c(abs(key)))
+  expect_equal(point_biserial(slopes, key), expected)
+  expect_equal(point_biserial(slopes, list(X = c("a", "-b"), Y = c("c", "d"))), expected)
+  expect_error(point_biserial(slopes, abs(key)), "Give reversed items -1")
+})

@@ -1,0 +1,189 @@
+"""A fit as the option `model`: the structure that it found, to be confirmed on other answers.
+
+The structure is which items load on which factors, each factor's direction, and any general factor,
+facets and acquiescence. No estimate is carried over.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pybjme._errors import InputError
+from pybjme._fitting.request import Model
+from pybjme._model.table import FIXED
+from pybjme._responses import Responses
+from pybjme._responses.selection import Columns
+from pybjme._result.record import Record
+from pybjme._syntax.named_model import NamedModel, position_of
+from pybjme._syntax.statements import Statement
+from pybjme._wording import Option, arg, in_a_row, listing, show
+
+# The syntax calls an item by this and its position, since an item may be named "F1" like a factor.
+_ITEM = "item@"
+
+
+class ModelOfFit(NamedModel):
+    """The model that a fit's structure amounts to. It selects all the items of that fit."""
+
+    def __init__(self, record: Record) -> None:
+        _refuse_more_than_structure(record)
+        super().__init__(_as_keys(record) or _as_syntax(record))
+        self._record = record
+        self.statements = self.loadings = list(map(self._in_the_fits_terms, self.statements))
+        if not self.is_mapping:
+            self.indicators = {loading.right for loading in self.loadings}
+
+    def _in_the_fits_terms(self, statement: Statement) -> Statement:
+        """The statement with its item's name, and without a line, which the user never wrote."""
+        if not self.is_mapping:
+            j = int(statement.right.removeprefix(_ITEM))
+            statement = statement._replace(right=self._record.codebook.items[j])
+        return statement._replace(where=f"the fit's factor {show(statement.left)}")
+
+    def items_of(self, statement: Statement, columns: Columns) -> list[tuple[int, int]]:
+        """As for any model, except that a factor may have the name of a column."""
+        if self.is_mapping:
+            return super().items_of(statement, columns)
+        return [(position_of(statement, statement.right, columns), 1)]
+
+    def positions(self, columns: Columns) -> list[int]:
+        """The sorted positions of the fit's items, also of those that load on no named factor."""
+        return sorted(columns.find(item, "model") for item in self._record.codebook.items)
+
+    def options(self, given: Mapping[str, Any], has_waves: bool) -> dict[str, Any]:
+        """The checked options of `fit`, with any general factor of this model.
+
+        Parts of the structure that the other options leave no room for are refused.
+        """
+        has_general = self._record.table.has_general
+        parts = {
+            "a general factor": has_general,
+            "facets": "facet" in self.roles.values(),
+            "acquiescence": "acquiescence" in self.roles.values(),
+        }
+        if any(parts.values()) and (has_waves or not given["refine"]):
+            raise InputError(
+                f"The fit in {arg.model:name} has {in_a_row(p for p in parts if parts[p])}, which "
+                f"a fit with {arg.waves if has_waves else arg.refine(False)} cannot have. Leave "
+                "that option out, or give a fit with ordinary factors alone."
+            )
+        return {**given, "general_factor": given["general_factor"] or has_general}
+
+    def with_warning(self, model: Model, responses: Responses) -> Model:
+        """Add to the call's `model` a warning of options that the fit had, and the call lacks."""
+        record = self._record
+        had_and_has = {
+            "item_type": (
+                set(record.parameters.kinds.types) != {"graded"},
+                set(model.kinds.types) != {"graded"},
+            ),
+            "key": (record.codebook.has_key.any(), responses.codebook.has_key.any()),
+            "response_styles": (
+                "careless" in record.response_styles,
+                "careless" in model.response_styles,
+            ),
+            "factor_cov": (
+                record.settings.get("factor_cov") not in (None, "polychoric", "psych")
+                and not record.table.has_general,
+                model.covariance_kind not in ("polychoric", "psych"),
+            ),
+        }
+        lacked = [name for name, (had, has) in had_and_has.items() if had and not has]
+        if not lacked:
+            return model
+        options = in_a_row(f"{Option(name):name}" for name in lacked)
+        warning = (
+            f"{arg.model:name} takes only a fit's structure. That fit also had {options}, which "
+            "this one lacks. Give the same again if you want the same model."
+        )
+        return replace(model, warnings=(*model.warnings, warning))
+
+
+def _refuse_more_than_structure(record: Record) -> None:
+    """Refuse a fit with an empty factor, and one whose own model said more than its zeros."""
+    table, named = record.table, record.table.named
+    is_empty = ~record.parameters.traits.loadings.any(axis=0)
+    if empty := [record.factors[k] for k in np.flatnonzero(is_empty)]:
+        raise InputError(
+            f"No item loads on {listing(empty)} of the fit in {arg.model:name}. Give a fit with "
+            "fewer factors."
+        )
+    if named is None:
+        return
+    if named.banked is not None and named.banked.any():
+        raise InputError(
+            f"The fit in {arg.model:name} holds items of a bank, whose parameters cannot be "
+            f"carried over. Give it as {arg.fixed}."
+        )
+    traits = table.having("trait")
+    is_fixed = table.statuses["loadings"] == FIXED
+    among_traits = np.ix_(traits, traits)
+    # A trait's variance is fixed, and its correlations are free, unless the model says otherwise.
+    is_usual = (table.statuses["covariances"][0] == FIXED)[among_traits] == np.eye(len(traits))
+    has_own_covariances = record.settings.get("factor_cov") == "polychoric" and not is_usual.all()
+    parts = {
+        "second-order factors": bool(named.second_order),
+        "regressions": table.has_regressions,
+        "defined figures": bool(named.definitions),
+        "fixed or equal parameters": (
+            (is_fixed & table.is_present("loadings"))[:, traits].any()
+            or any(labels.any() for labels in table.shared_labels.values())
+            or table.tied[:, traits].any()
+            or not np.isnan(table.values["intercepts"]).all()
+            or table.by_group.any()
+            or table.stated_means.any()
+            or record.has_stated_units
+            or (has_own_covariances and not (named.second_order or table.has_regressions))
+        ),
+    }
+    if any(parts.values()):
+        raise InputError(
+            f"The fit in {arg.model:name} has {in_a_row(part for part in parts if parts[part])}, "
+            "which cannot be carried over. Give the text of its model again."
+        )
+
+
+def _as_keys(record: Record) -> dict[Hashable, list[Any]] | None:
+    """The keys from which a fit was made, if it has nothing else; they also define its sums."""
+    named, parameters = record.table.named, record.parameters
+    if named is None or not named.is_key or parameters.n_factors > parameters.n_traits:
+        return None
+    traits = record.table.having("trait")
+    if ((parameters.loadings[:, traits] != 0) != (named.keys != 0)).any():
+        return None
+    items = record.codebook.items
+    return {
+        record.factors[k]: [f"-{items[j]}" if key[j] < 0 else items[j] for j in np.flatnonzero(key)]
+        for k, key in zip(traits, named.keys.T, strict=True)
+    }
+
+
+def _as_syntax(record: Record) -> str:
+    """A fit's structure in lavaan's syntax, without any general factor.
+
+    Each trait's strongest item is its marker, as that is the least likely to change its sign.
+    """
+    parameters, items = record.parameters, record.codebook.items
+    lines = []
+    for k, (name, role) in enumerate(zip(record.all_factors, parameters.roles, strict=True)):
+        loadings = parameters.standardized[:, k]
+        members = np.flatnonzero(loadings)
+        if role == "trait":
+            members = members[np.argsort(-np.abs(loadings[members]), kind="stable")]
+            comment = "marker" if loadings[members[0]] > 0 else "negative marker"
+        elif role == "style":
+            members, comment = np.arange(len(items)), "acquiescence"
+        elif role == "facet" and len(members) > 1:  # the stable part of an item over waves is none
+            comment = "facet"
+        else:
+            continue
+        if "`" in str(name):
+            raise InputError(
+                f"{arg.model:name} cannot carry over the name {show(name)}, which has a backtick. "
+                "Rename that factor, and fit again."
+            )
+        terms = " + ".join(f"`{_ITEM}{j}`" for j in members)
+        lines.append(f"`{name}` =~ {terms}  # {comment}")
+    return "\n".join(lines)

@@ -1,0 +1,111 @@
+"""Reliable change on a bank's scale."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import pybjme
+from pybjme import DataWarning, InputError
+from pybjme._cli import main
+
+ITEMS = [f"q{j}" for j in range(1, 10)]
+SLOPES = np.linspace(1.2, 2.8, 9)
+STEPS = np.linspace(-0.5, 1, 9)[:, None] + [0, 0.7, 1.4]
+TABLE = pd.DataFrame(STEPS, ITEMS, ["b1", "b2", "b3"]).assign(a=SLOPES)
+BANK = pybjme.item_bank(TABLE, categories=[0, 1, 2, 3])
+BY_WEEK = {"waves": "week", "respondent": "id"}
+
+
+def visits(*thetas):
+    """Answers at one week for each array of the items' θ, of shape (n, 1) or (n, 9)."""
+    rng, weeks = np.random.default_rng(0), []
+    for week, theta in enumerate(thetas):
+        felt = theta + rng.logistic(size=(len(theta), 9)) / SLOPES
+        answers = pd.DataFrame((felt[:, :, None] > STEPS).sum(axis=2), columns=ITEMS)
+        weeks.append(answers.assign(id=np.arange(len(theta)), week=week))
+    return pd.concat(weeks, ignore_index=True)
+
+
+def posterior(answers):
+    nodes = np.linspace(-7, 7, 701)
+    density = np.exp(-(nodes**2) / 2)
+    for a, steps, answer in zip(SLOPES, STEPS, answers, strict=True):
+        edges = np.r_[-np.inf, steps, np.inf]
+        density *= expit(a * (nodes - edges[answer])) - expit(a * (nodes - edges[answer + 1]))
+    mean = np.average(nodes, weights=density)
+    return mean, np.average((nodes - mean) ** 2, weights=density)
+
+
+def test_change_counts_from_the_first_wave_with_answers():
+    data = visits(*np.full((3, 3, 1), [[[2.0]], [[1.5]], [[-0.5]]]))
+    (m1, v1), (m2, v2) = (posterior(data.loc[row, ITEMS]) for row in (4, 7))
+    data.loc[1, ITEMS] = np.nan
+    with pytest.warns(DataWarning, match="no change for 1 respondent without"):
+        table = BANK.change(data.drop([2, 5]), **BY_WEEK, scale=(50, 10))
+    assert list(table.index) == [(0, 1, "F1"), (0, 2, "F1"), (1, 2, "F1")]
+    expected = [10 * (m2 - m1), 10 * np.sqrt(v1 + v2)]
+    np.testing.assert_allclose(table.iloc[2][["change", "se"]].astype(float), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "most"),
+    [(ITEMS, ITEMS, 0.055), (ITEMS[::4], ITEMS[::4], 0.055), (ITEMS, ITEMS[::4], 0.07)],
+)
+def test_few_of_the_unchanged_are_called_reliable(before, after, most):
+    theta = np.repeat(np.arange(-2.0, 4), 5000)[:, None]
+    data = visits(theta, theta)
+    for week, asked in enumerate([before, after]):
+        data[ITEMS] = data[ITEMS].mask(np.outer(data.week == week, ~np.isin(ITEMS, asked)))
+    shares = BANK.change(data, **BY_WEEK).is_reliable.groupby(theta.ravel()).mean()
+    print(shares.round(3).to_dict())
+    assert 0.02 < shares.max() < most
+
+
+def test_a_change_in_one_factor_does_not_pass_for_one_in_another():
+    is_first = np.arange(9) % 2 == 0
+    table = pd.DataFrame(-SLOPES[:, None] * STEPS, ITEMS, ["d1", "d2", "d3"])
+    table = table.assign(a1=SLOPES * is_first, a2=SLOPES * ~is_first)
+    bank = pybjme.item_bank(table, [0, 1, 2, 3], factor_cov=[[1, 0.8], [0.8, 1]])
+    before = np.full((2000, 9), 1.5)
+    changes = bank.change(visits(before, before - 2.5 * is_first), **BY_WEEK)
+    shares = changes.is_reliable.groupby("factor").mean()
+    assert shares["F1"] > 0.8
+    assert shares["F2"] < 0.06
+
+
+def test_every_layout_and_the_command_agree(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    data = visits(np.ones((20, 1)), np.zeros((20, 1)))
+    expected = BANK.change(data, **BY_WEEK).to_numpy(float)
+    wide = data.pivot(index="id", columns="week")
+    wide.columns = [f"{item}_{['pre', 'post'][week]}" for item, week in wide.columns]
+    long = data.melt(["id", "week"], var_name="item", value_name="response")
+    for table in (
+        BANK.change(wide, waves=["pre", "post"]),
+        BANK.change(long, long=True, **BY_WEEK),
+    ):
+        np.testing.assert_allclose(table.to_numpy(float), expected, atol=1e-5)
+
+    BANK.save("bank.bjme")
+    data.to_csv("data.csv", index=False)
+    arguments = ["bank.bjme", "data.csv", "--waves", "week", "--respondent", "id"]
+    assert main(["change", *arguments]) == 0
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col=[0, 1, 2])
+    np.testing.assert_allclose(printed.to_numpy(float), expected, atol=1e-4)
+    assert main(["score", *arguments]) == 1
+    assert "`pybjme change`" in capsys.readouterr().err
+
+
+def test_refusals_lead_to_it():
+    data = visits(np.ones((50, 1)), np.zeros((50, 1)))
+    with pytest.raises(InputError, match=r"use bank\.change"):
+        BANK.score(data, **BY_WEEK)
+    with pytest.raises(InputError, match=r"use bank\.change"):
+        pybjme.fit(data, fixed=BANK, **BY_WEEK)
+    with pytest.raises(InputError, match="A change needs waves"):
+        BANK.change(data)
+    with pytest.raises(InputError, match="Nobody has two waves"):
+        BANK.change(data[:50], **BY_WEEK)

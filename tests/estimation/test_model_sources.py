@@ -1,0 +1,99 @@
+"""`model=` as a fit, a table of keys or a file."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pybjme
+from pybjme import DataWarning, InputError
+from pybjme._cli import main
+
+KEYS = {"A": ["item1", "item2", "item3", "item4"], "B": ["item5", "item6", "item7", "item8"]}
+TEXT = "".join(f"{name} =~ {' + '.join(items)}\n" for name, items in KEYS.items())
+
+
+@pytest.fixture(scope="module")
+def halves():
+    rng = np.random.default_rng(0)
+    slopes = np.repeat(2.0 * np.eye(2), 4, axis=0)
+    slopes[0, 0], slopes[7, 0] = -2.5, 1.2
+    eta = rng.normal(size=(1600, 2)) @ slopes.T + rng.logistic(size=(1600, 8))
+    data = pd.DataFrame(np.digitize(eta, [-1, 1]), columns=KEYS["A"] + KEYS["B"])
+    return data[:800], data[800:]
+
+
+@pytest.fixture(scope="module")
+def found(halves):
+    return pybjme.fit(halves[0], 2)
+
+
+def test_a_fit_gives_its_zeros_and_directions(halves, found):
+    confirmed = pybjme.fit(halves[1].assign(age=np.arange(800) % 3), model=found)
+    assert (found.loadings != 0).sum().sum() == 9
+    pd.testing.assert_frame_equal(np.sign(confirmed.loadings), np.sign(found.loadings))
+    assert not np.allclose(confirmed.loadings, found.loadings, atol=0.05)
+    pd.testing.assert_frame_equal(confirmed.sum_scores(halves[0]), found.sum_scores())
+    # The loadings of A have a negative sum here, which only the model can bring about.
+    turned = pybjme.fit(halves[0], model=TEXT.replace("item1", "1*item1"))
+    assert pybjme.fit(halves[1], model=turned).loadings["A"].sum() < 0
+
+
+def test_an_item_may_be_named_like_a_factor(halves):
+    first, second = (half.set_axis([f"F{j}" for j in range(1, 9)], axis=1) for half in halves)
+    found = pybjme.fit(first, 2)
+    assert (pybjme.fit(second, model=found).loadings != 0).equals(found.loadings != 0)
+
+
+def test_a_fit_gives_its_general_factor_and_facets():
+    data = pybjme.simulate(800, 12, 3, general_factor=True).responses
+    found = pybjme.fit(data, 3, general_factor=True, facets={"twins": ["item1", "item12"]})
+    again = pybjme.fit(data, model=found)
+    assert list(again.loadings) == list(found.loadings)
+    assert set(again.facets.item) == {"item1", "item12"}
+    np.testing.assert_allclose(again.loadings, found.loadings, atol=0.1)
+    with pytest.raises(InputError, match="has a general factor and facets, which a fit with"):
+        pybjme.fit(data, model=found, refine=False)
+
+
+@pytest.mark.parametrize(
+    ("model", "named"),
+    [
+        (TEXT + "G =~ a*A + a*B", "second-order factors"),
+        (TEXT + "A ~ B", "regressions"),
+        (TEXT.replace("item5 + item6", "a*item5 + a*item6"), "fixed or equal parameters"),
+        (TEXT + "item2 | -1*t1", "fixed or equal parameters"),
+    ],
+)
+def test_what_cannot_be_carried_over_is_refused(halves, model, named):
+    with pytest.raises(InputError, match=f"has {named}.* cannot be carried over"):
+        pybjme.fit(halves[1], model=pybjme.fit(halves[0], model=model))
+
+
+def test_a_bank_is_refused_and_a_forgotten_option_is_named(halves, found):
+    with pytest.raises(InputError, match="is an item bank"):
+        pybjme.fit(halves[1], model=pybjme.item_bank(found))
+    uncorrelated = pybjme.fit(halves[0], model=KEYS, factor_cov="identity")
+    with pytest.warns(DataWarning, match="also had factor_cov"):
+        pybjme.fit(halves[1], model=uncorrelated)
+
+
+def test_tables_of_keys_and_saved_fits(halves, found, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = pd.DataFrame(
+        [(i, name) for name in KEYS for i in KEYS[name]], columns=["item", "Scale"]
+    )
+    table.to_csv("key.csv", index=False)
+    expected = pybjme.fit(halves[1], model=KEYS).loadings
+    for model in (table, "key.csv"):
+        pd.testing.assert_frame_equal(pybjme.fit(halves[1], model=model).loadings, expected)
+    with pytest.warns(DataWarning, match="and not 'sign'"):
+        pybjme.fit(halves[1], model=table.assign(sign=1))
+    with pytest.raises(InputError, match="no single column named factor"):
+        pybjme.fit(halves[1], model=table[["item"]])
+
+    halves[1].to_csv("data.csv", index=False)
+    (tmp_path / "results").mkdir()
+    found.save("results/model.bjme")
+    for model, names in (("key.csv", "A"), ("results", "F1"), ("results/model.bjme", "F1")):
+        assert main(["fit", "data.csv", "--model", model]) == 0
+        assert f" {names} " in capsys.readouterr().out
