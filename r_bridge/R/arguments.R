@@ -158,18 +158,7 @@ as_mapping <- function(x) if (is.null(names(x))) x else as.list(x)
 
 # psych's keys are lists of names or of signed positions, or a matrix of items by scales.
 as_model <- function(model, data) {
-  if (inherits(model, "mirt.model")) {
-    refuse(
-      "model takes lavaan's syntax or a list of item names, and no mirt.model(). For F1 = 1-3 ",
-      'write "F1 =~ q1 + q2 + q3" or list(F1 = 1:3). The factors correlate without a COV.'
-    )
-  }
-  if (is.numeric(model) && length(model) == 1) {
-    refuse("model names the factors' items. Give a number of factors as n_factors = ", model, ".")
-  }
-  if (inherits(model, "bjme_bank")) {
-    refuse("model is an item bank. To hold its items' parameters, give it as fixed.")
-  }
+  refuse_foreign_model(model)
   if (is_key_table(model)) {
     return(do.call(cbind, lapply(as.data.frame(model), as.character)))
   }
@@ -189,6 +178,21 @@ as_model <- function(model, data) {
     )
   }
   sets
+}
+
+refuse_foreign_model <- function(model) {
+  if (inherits(model, "mirt.model")) {
+    refuse(
+      "model takes lavaan's syntax or a list of item names, and no mirt.model(). For F1 = 1-3 ",
+      'write "F1 =~ q1 + q2 + q3" or list(F1 = 1:3). The factors correlate without a COV.'
+    )
+  }
+  if (is.numeric(model) && length(model) == 1) {
+    refuse("model names the factors' items. Give a number of factors as n_factors = ", model, ".")
+  }
+  if (inherits(model, "bjme_bank")) {
+    refuse("model is an item bank. To hold its items' parameters, give it as fixed.")
+  }
 }
 
 # Any other data frame is a list, with a column of items for each factor.
