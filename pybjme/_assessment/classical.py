@@ -42,7 +42,14 @@ def item_rest_and_alpha_without(covariances: Floats) -> tuple[Floats, Floats]:
     `covariances` (n, n) is that of one scale's keyed items. Both results have the shape (n,).
     """
     variances, covariances_with_sum = covariances.diagonal(), covariances.sum(axis=1)
-    rest_variances = covariances.sum() - 2 * covariances_with_sum + variances
+
+    def summed_without_each(matrix: NDArray) -> Floats:
+        """For each item, the sum of a symmetric `matrix` without that item's row and column."""
+        return matrix.sum() - 2 * matrix.sum(axis=1) + matrix.diagonal()
+
+    # Two items that nobody answered together leave a sum unknown only if it has both.
+    rest_variances = summed_without_each(np.nan_to_num(covariances))
+    rest_variances[summed_without_each(np.isnan(covariances).astype(int)) > 0] = np.nan
     with np.errstate(divide="ignore", invalid="ignore"):
         correlations = (covariances_with_sum - variances) / np.sqrt(variances * rest_variances)
     return correlations, alpha(len(variances) - 1, variances.sum() - variances, rest_variances)

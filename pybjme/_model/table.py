@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._control import DEFAULT
 from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import (
@@ -243,15 +244,18 @@ class ParameterTable:
         That is the factor that was asked to be general, or one that is so by a bifactor pattern in
         a model that is not exploratory. Such a one is uncorrelated with every other trait, loads on
         at least half of the items of each, and loads on three quarters of all items that have a
-        slope. An ordinary factor with many cross-loadings can meet the first two conditions. Of
-        several candidates, that with the most items is taken.
+        slope. An ordinary factor with many cross-loadings can meet the first two conditions. A
+        weak loading counts only if the pattern asks for it. Of several candidates, that with the
+        most items is taken.
         """
         n_traits = parameters.n_traits
         if self.has_general:
             return 0
         if self.is_exploratory or n_traits < 2:
             return None
-        has_slope = parameters.traits.loadings != 0
+        sizes = np.abs(parameters.traits.standardized)
+        # The lasso leaves a tiny slope almost everywhere, which makes no factor general.
+        has_slope = sizes > np.where(self.penalised[:, :n_traits], DEFAULT.weak_loading, 0)
         n_items_by_trait = has_slope.sum(axis=0)
         n_common_items = has_slope.astype(int).T @ has_slope
         covers_half = 2 * n_common_items >= n_items_by_trait  # the row covers half of the column

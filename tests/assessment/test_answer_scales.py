@@ -207,3 +207,12 @@ def test_an_uncorrelated_factor_with_many_cross_loadings_is_not_general(n_factor
     fit = pybjme.fit(truth.responses, n_factors, pattern=pattern, factor_cov="identity")
     assert fit.omega.n_items.sum() == 8 * n_factors
     assert "omega_hierarchical" not in fit.omega
+
+
+def test_the_lasso_s_tiny_slopes_make_no_factor_general():
+    truth = pybjme.simulate(1500, 60, 3, correlation=0, seed=5287)
+    main = truth.loadings.eq(truth.loadings.max(axis=1), axis=0)
+    options = {"factor_cov": "identity", "refine": False, "penalty": 15}
+    fit = pybjme.fit(truth.responses, pattern=(1.0 * main).where(main), **options)
+    assert (fit.loadings != 0).mean().max() > 0.75
+    assert fit.omega.n_items.sum() == 60
