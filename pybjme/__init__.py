@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pybjme._result.stability import Stability
     from pybjme._simulation import Simulation, simulate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Bank",
