@@ -15,9 +15,7 @@ from pybjme._control import Control
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
-from pybjme._model.table import FIXED, FREE, ParameterTable
-
-Marks = NDArray[np.bool_]
+from pybjme._model.table import FIXED, FREE, Marks, ParameterTable
 
 
 def with_unidentified_fixed(

@@ -7,6 +7,8 @@ Notation: J items, K traits θ and F facets. The *core* is the items that are of
 together. A *wave* is the core with the further items that respondents have tied to it so far.
 """
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -44,14 +46,14 @@ def incomplete_design_start(
     sides may take opposite ones. If some respondent's items measure all factors well, the chain is
     then built again from those.
     """
-    others = acquiescence_slope, facet_loadings
-    loadings, intercepts = _outward(sample, kinds, control, design, core, core_loadings, *others)
+    outward = partial(_outward, sample, kinds, control, design, acquiescence_slope, facet_loadings)
+    loadings, intercepts = outward(core, core_loadings)
     if core.all() or _least_variance(loadings[core]) >= control.weak_factor:
         return loadings, intercepts
     best = max(design.some_rows(), key=lambda items: _least_variance(loadings[items]))
     if _least_variance(loadings[best]) < control.weak_factor:
         return loadings, intercepts
-    return _outward(sample, kinds, control, design, best, loadings[best], *others)
+    return outward(best, loadings[best])
 
 
 def _least_variance(loadings: Floats) -> float:
@@ -64,10 +66,10 @@ def _outward(
     kinds: ItemKinds,
     control: Control,
     design: Design,
-    core: NDArray[np.bool_],
-    core_loadings: Floats,
     acquiescence_slope: float,
     facet_loadings: Floats,
+    core: NDArray[np.bool_],
+    core_loadings: Floats,
 ) -> tuple[Floats, Floats]:
     """Fit all items, which join outward from the core wave by wave, and then any facets.
 
