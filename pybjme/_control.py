@@ -301,7 +301,8 @@ class Control:
     correction_reach: float = 0.15
 
     # Scores are the moments of the true posterior with up to this many traits. With more, a grid
-    # for every respondent would take longer than the fit.
+    # for every respondent would take longer than the fit. With guessing the limit is
+    # `quadrature_factors`, as the closest normal distribution is then too far off.
     exact_scores_up_to: int = 2
     # Where no item's η has a larger posterior standard deviation, the closest normal distribution
     # has those moments to 0.5 %.
