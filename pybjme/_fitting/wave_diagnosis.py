@@ -9,9 +9,9 @@ from pybjme._errors import ConvergenceWarning, DataWarning, FitWarning
 from pybjme._fitting.diagnosis import Finding, WithCure, about_fit
 from pybjme._fitting.groups import about_small_groups
 from pybjme._kernels.layout import Floats
+from pybjme._result.differing import differing_by_size
 from pybjme._result.record import Record, Waves
 from pybjme._result.shifts import held_shifts
-from pybjme._result.summary import differing_by_size
 from pybjme._result.wave_moments import known_means, known_pairs
 from pybjme._wording import Term, arg, count, listing, show
 

@@ -23,12 +23,12 @@ from pybjme._report.waves import wave_findings
 from pybjme._result.catalogue import RESULTS, as_table
 from pybjme._result.coverage import coverage_of
 from pybjme._result.curves import item_curve
+from pybjme._result.differing import differing_facets
 from pybjme._result.facets import facets_of
 from pybjme._result.fit import FitTables, latest_stability, levels_of, offered, results_of
 from pybjme._result.over_waves import whole_results
 from pybjme._result.record import Record
 from pybjme._result.stability import FIRM_SHARE
-from pybjme._result.summary import differing_facets
 
 _FEWEST_ROWS, _MOST_ROWS = 5, 20
 _EDGE = 0.998  # a polychoric correlation is sought within ±0.999

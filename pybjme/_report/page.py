@@ -22,15 +22,11 @@ from pybjme._report.figures import category_lines, picture
 from pybjme._report.filters import FILTERS
 from pybjme._report.findings import findings, with_error
 from pybjme._report.paper import PaperTable
+from pybjme._result.differing import differing_by_size, items_by_group
 from pybjme._result.fit import FitTables, results_of
+from pybjme._result.headline import headline, model_title
 from pybjme._result.over_waves import whole_results
 from pybjme._result.sorting import by_main_factor, main_factors, sorting_loadings
-from pybjme._result.summary import (
-    differing_by_size,
-    headline,
-    items_by_group,
-    model_title,
-)
 from pybjme._wording import count, in_a_row, listing, plain, show
 
 _MOST_COLUMNS = 12  # with more factors a grid is mostly blank, and wider than a page

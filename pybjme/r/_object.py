@@ -19,10 +19,10 @@ from pybjme._responses.groups import Groups
 from pybjme._result.catalogue import RESULTS, Result
 from pybjme._result.facets import facet_means
 from pybjme._result.fit import offered, results_of
+from pybjme._result.headline import headline
 from pybjme._result.over_waves import whole_fit, whole_results
 from pybjme._result.record import Record
 from pybjme._result.regression import residual_variances
-from pybjme._result.summary import headline
 from pybjme._saving import format_version, to_bytes
 from pybjme.r._advice import in_r_terms
 from pybjme.r._kept import packed
