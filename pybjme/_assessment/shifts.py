@@ -36,6 +36,7 @@ from pybjme._model.vector import count_parameters, numbering_of, to_vector
 from pybjme._model.waves import WaveLayout, shifted_items
 from pybjme._refinement.exact_gradient import PosteriorGradient
 from pybjme._refinement.pipeline import Refined
+from pybjme._responses.survey import design_df
 
 
 def find_shifts(
@@ -53,7 +54,7 @@ def find_shifts(
     """
     has_slope = layout.of_firsts(equal.parameters.traits.loadings != 0)
     may_shift = may_shift & layout.repeated
-    design_df = sample.survey.residual_df(equal.table.n_terms) if sample.survey else np.inf
+    error_df = design_df(sample.survey, equal.table.n_terms)
     n_repeated = int(layout.repeated.sum())
     tests = np.full((len(may_shift), 3), np.nan)
     fit, is_freed = equal, np.zeros(len(may_shift), bool)
@@ -61,7 +62,7 @@ def find_shifts(
         quadratic = _quadratic_model(sample, layout, fit, is_held, control)
         is_new = np.zeros(len(may_shift), bool)
         tests[is_held], is_new[is_held] = stepwise_tests(
-            quadratic, design_df, control.flag_level, int(is_freed.sum()), n_repeated
+            quadratic, error_df, control.flag_level, int(is_freed.sum()), n_repeated
         )
         is_new = _leaving_a_scale(layout, has_slope, is_freed, is_new, tests[:, 0])
         if not is_new.any():

@@ -295,6 +295,11 @@ class Parameters:
         return self.kinds.has_intercept(self.intercepts.shape[1])
 
     @property
+    def is_estimated_threshold(self) -> NDArray[np.bool_]:
+        """Which entries of `intercepts` are estimates, other than of a lower asymptote."""
+        return self.kinds.is_estimated & ~self.kinds.is_asymptote
+
+    @property
     def asymptotes(self) -> Floats:
         """Each item's lower asymptote c, which is zero without guessing; shape (J,)."""
         return (expit(self.intercepts) * self.kinds.is_asymptote).sum(axis=1)

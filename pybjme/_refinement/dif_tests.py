@@ -19,6 +19,7 @@ from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import PENALISED, ParameterTable
 from pybjme._model.vector import count_parameters, numbering_of
+from pybjme._responses.survey import design_df
 
 
 class DifTests(NamedTuple):
@@ -45,7 +46,7 @@ def wald_tests(
         return None
     estimated_uncertainty = uncertainty(sample, parameters, table, control)
     errors = estimated_uncertainty.errors["dif"]
-    df = sample.survey.residual_df(table.n_terms) if sample.survey else np.inf
+    df = design_df(sample.survey, table.n_terms)
     tests = effect_tests(parameters, table, errors, sample.sizes_by_group, df)
     p_values, adjusted = np.nan_to_num(tests, nan=1)
     # Two effects on one item can hide each other, so only the weaker one goes at a time.

@@ -15,6 +15,8 @@ from scipy import sparse
 Numbers = NDArray[np.intp]
 Floats = NDArray[np.floating]
 
+DESIGN = ("sampling_weights", "clusters", "strata")  # the options, and the fields of `Survey`
+
 
 class SamplingUnits(NamedTuple):
     """The sampled clusters, or sets of those that lie in one stratum."""
@@ -170,4 +172,6 @@ def _ranks_within(strata: Numbers, draws: Floats) -> Numbers:
     return np.lexsort((draws, strata)).argsort() - (counts.cumsum() - counts)[strata]
 
 
-DESIGN = ("sampling_weights", "clusters", "strata")
+def design_df(survey: Survey | None, n_terms: int) -> float:
+    """Return the degrees of freedom of a model's standard errors: infinite without a `survey`."""
+    return np.inf if survey is None else survey.residual_df(n_terms)

@@ -494,9 +494,9 @@ class FitTables(
 
     def _by_threshold(self, values: Floats) -> pd.DataFrame:
         """An array of shape (J, C − 1) as a table, with NaN where an item has no such intercept."""
-        kinds = self._record.parameters.kinds
-        width = kinds.n_categories.max() - 1
-        estimated = np.where(kinds.is_estimated & ~kinds.is_asymptote, values, np.nan)[:, :width]
+        parameters = self._record.parameters
+        width = parameters.n_categories.max() - 1
+        estimated = np.where(parameters.is_estimated_threshold, values, np.nan)[:, :width]
         return pd.DataFrame(estimated, self._items, intercept_names(width))
 
     def _by_respondent(self, values: Floats, index: pd.Index) -> pd.DataFrame:

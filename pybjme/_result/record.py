@@ -33,7 +33,7 @@ from pybjme._model.waves import WaveLayout
 from pybjme._responses import Codebook
 from pybjme._responses.covariates import CovariateTerms
 from pybjme._responses.groups import Groups
-from pybjme._responses.survey import Survey
+from pybjme._responses.survey import Survey, design_df
 from pybjme._responses.waves import Occasions
 from pybjme._start.rotation import Solution
 from pybjme._wording import Message
@@ -123,9 +123,14 @@ class Record:
 
     @property
     def has_stated_units(self) -> bool:
-        """Whether a named model gives a factor another variance than one in the reference group."""
+        """Whether a named model or a bank gives a factor a reference variance other than one."""
         variances = self.parameters.traits.covariance.diagonal()
         return self.table.named is not None and not np.allclose(variances, 1)
+
+    @property
+    def has_stated_scale(self) -> bool:
+        """Whether the reference group's factors have stated units, or other means than zero."""
+        return self.has_stated_units or bool(self.shown["means"][0].any())
 
     @property
     def covariance_is_fixed(self) -> bool:
@@ -241,7 +246,7 @@ class Record:
     @property
     def design_df(self) -> float:
         """The degrees of freedom of the standard errors; NaN if a survey leaves none."""
-        return self.survey.residual_df(self.table.n_terms) if self.survey else np.inf
+        return design_df(self.survey, self.table.n_terms)
 
     @property
     def margin_95(self) -> float:

@@ -101,7 +101,7 @@ def _differences(record: Record, instances: NDArray[np.intp]) -> Iterator[tuple[
     assert record.waves is not None
     layout, parameters = record.waves.layout, record.waves.whole.parameters
     first, n_factors, n_traits = instances[0], parameters.n_factors, len(record.factors)
-    is_threshold = parameters.kinds.is_estimated[first] & ~parameters.kinds.is_asymptote[first]
+    is_threshold = parameters.is_estimated_threshold[first]
     multiples = parameters.kinds.eta_multiples[first] * is_threshold
     shift = multiples / (multiples @ multiples)
     ways: list[tuple[str, Any, Floats]] = [("intercept", None, shift)]

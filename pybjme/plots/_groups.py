@@ -92,8 +92,7 @@ def group_means_values(fit: FitTables, *, factor: Hashable | None = None) -> pd.
     table = crossed(group=labels, factor=means.columns).assign(
         mean=means.to_numpy().ravel(), margin=record.margin_95 * errors.to_numpy().ravel()
     )
-    own_units = record.has_stated_units or record.shown["means"][0].any()
-    return described(table, own_units=bool(own_units))
+    return described(table, own_units=record.has_stated_scale)
 
 
 def means_size(n_groups: int, n_factors: int) -> tuple[float, float]:

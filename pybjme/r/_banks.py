@@ -27,8 +27,9 @@ def r_bank(bank: Bank) -> Tagged:
     parameters, kinds = calibration.parameters, calibration.parameters.kinds
     items, factors = strings(bank.items), strings(calibration.factors)
     width = int(kinds.n_categories.max()) - 1
-    is_shown = kinds.is_estimated & ~kinds.is_asymptote
-    intercepts = np.where(is_shown, parameters.intercepts, np.nan)[:, :width]
+    intercepts = np.where(parameters.is_estimated_threshold, parameters.intercepts, np.nan)[
+        :, :width
+    ]
     content = {
         "format": _FORMAT,
         "version": __version__,
