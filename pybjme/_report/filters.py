@@ -46,6 +46,11 @@ def _p(value: float, sign: str = "") -> str:
     return "< 0.001" if value < 0.001 else sign + _number(value, 3)
 
 
+def _apa_p(value: float) -> str:
+    """A p value as `_p` gives it, but without the zero before its point."""
+    return _p(value).replace("0.", ".", 1)
+
+
 def _in_words(value: object) -> object:
     """A list joined by commas or as "none", a Boolean as "yes" or "no", and None as nothing.
 
@@ -79,4 +84,15 @@ def _by_size(row: Floats) -> list[int]:
     return np.argsort(-np.abs(row), kind="stable")[: np.count_nonzero(row)].tolist()
 
 
-FILTERS = (_number, _significant, _bounded, _percent, _p, _in_words, _as_text, _shade, _by_size)
+FILTERS = (
+    _number,
+    _significant,
+    _bounded,
+    _percent,
+    _p,
+    _apa_p,
+    _in_words,
+    _as_text,
+    _shade,
+    _by_size,
+)
