@@ -54,7 +54,7 @@ class Patterns(NamedTuple):
         return (hash_numbers(self.keys, seed) >> np.uint64(11)) / 2.0**53
 
 
-def find_patterns(
+def _find_patterns(
     sample: Sample, rates: Floats, group_answers: float = 0, term_answers: float = 0
 ) -> Patterns:
     """Find the sample's distinct patterns, with each one's total weight and sampling rate.
@@ -124,7 +124,7 @@ def draw_subsample(
     if common_rate >= _WORTH_DRAWING:
         return Subsample.everyone(sample)
     item_rates = np.clip(rare_answers / answers_by_item, common_rate, 1)
-    patterns = find_patterns(sample, item_rates + np.zeros(sample.counts.shape))
+    patterns = _find_patterns(sample, item_rates + np.zeros(sample.counts.shape))
     times_drawn = np.floor(patterns.weights * patterns.rates + patterns.uniform(seed))
     return patterns.subsample(times_drawn)
 
@@ -148,7 +148,7 @@ def draw_weighted(
     if item_rates.min() >= _WORTH_DRAWING:
         return Subsample.everyone(sample)
     rates = np.minimum(np.maximum(category_answers / counts, item_rates), 1)
-    patterns = find_patterns(sample, rates, group_answers, term_answers)
+    patterns = _find_patterns(sample, rates, group_answers, term_answers)
     probabilities = np.clip(patterns.weights * patterns.rates, 1e-300, 1)
     is_drawn = patterns.uniform(1) < probabilities
     return patterns.subsample(np.where(is_drawn, patterns.weights / probabilities, 0))
@@ -165,7 +165,7 @@ def collapse_patterns(sample: Sample) -> Sample:
     entropy = -np.vdot(sample.counts, np.log(np.maximum(shares, 1e-12))) / max(sample.size, 1e-12)
     if sample.n_rows < _COLLAPSE_FROM or entropy > np.log(sample.n_rows) + _SPARE_ENTROPY:
         return sample
-    patterns = find_patterns(sample, np.zeros(sample.counts.shape))
+    patterns = _find_patterns(sample, np.zeros(sample.counts.shape))
     if len(patterns.keys) > min(_COLLAPSE_BELOW * sample.n_rows, _MOST_PATTERNS):
         return sample
 

@@ -12,22 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.guessing import made_concave, with_asymptote_prior, with_difficulty_limit
-from pybjme._engine.passes import (
-    EStep,
-    Iterate,
-    e_step,
-    item_models,
-    most_nodes,
-    nodes_needed,
-)
+from pybjme._engine.guessing import made_concave
+from pybjme._engine.passes import EStep, Iterate, e_step, most_nodes, nodes_needed
 from pybjme._engine.sample import ByGroup, Sample
 from pybjme._integration.careless import weigh_attention
 from pybjme._kernels.layout import NodeCounts
 from pybjme._model.blocks import Blocks
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FREE, PENALISED, ParameterTable
-from pybjme._refinement.item_models import ItemModels
+from pybjme._refinement.item_models import ItemModels, models_by_group
 from pybjme._refinement.m_step import MStep
 from pybjme._refinement.momentum import Momentum
 from pybjme._refinement.selection import Selector
@@ -194,15 +187,8 @@ def _quadratic_item_models(
     They have a normal prior with the precision `effect_precision`.
     """
     parameters = expected.iterate.parameters
-    counts = sample.counts_for(parameters.n_groups, parameters.kinds.unused)
-    by_group = [
-        item_models(counts[g], parameters.of_group(g), sums)
-        for g, sums in enumerate(expected.by_group)
-    ]
-    n_answers = sample.counts.sum(axis=1)
-    for g, models in enumerate(by_group):
-        with_asymptote_prior(models, parameters, len(by_group))
-        with_difficulty_limit(models, parameters.of_group(g), n_answers, len(by_group))
+    by_group = models_by_group(sample, parameters, expected.by_group)
+    for models in by_group:
         made_concave(models, parameters, len(by_group))
     statuses = table.effect_statuses * parameters.dif_possible
     active = (statuses == FREE) | ((statuses == PENALISED) & (parameters.dif != 0))
@@ -210,4 +196,4 @@ def _quadratic_item_models(
         # Values that the model states by group are stepped elsewhere. To the choice of the other
         # parameters they are given, and must not look like effects that have just been dropped.
         parameters = replace(parameters, dif=parameters.dif * ~table.by_group)
-    return ItemModels(np.array(by_group), parameters, active, effect_precision)
+    return ItemModels(by_group, parameters, active, effect_precision)

@@ -9,8 +9,7 @@ There are G groups and K factors, and the P estimated parameters have their plac
 import numpy as np
 
 from pybjme._control import Control
-from pybjme._engine.guessing import with_asymptote_prior, with_difficulty_limit
-from pybjme._engine.passes import EStepSums, item_models
+from pybjme._engine.passes import EStepSums
 from pybjme._engine.sample import Sample
 from pybjme._kernels.layout import Floats
 from pybjme._model.blocks import FACTOR_BLOCKS, Blocks
@@ -21,6 +20,7 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import count_parameters, to_vector
 from pybjme._refinement.factor_step import factor_products, outcome_products, residual_products
+from pybjme._refinement.item_models import models_by_group
 from pybjme._refinement.m_step import neutral_centres
 
 
@@ -56,17 +56,10 @@ class PosteriorGradient:
 
     def _of_items(self, parameters: Parameters, by_group: list[EStepSums]) -> Floats:
         """The part that comes from the answers given θ, with the priors of items with guessing."""
-        counts = self._sample.counts_for(parameters.n_groups, parameters.kinds.unused)
-        n_answers = self._sample.counts.sum(axis=1)
-        gradients = []
-        for g, sums in enumerate(by_group):
-            models = item_models(counts[g], parameters.of_group(g), sums)
-            with_asymptote_prior(models, parameters, len(by_group))
-            with_difficulty_limit(models, parameters.of_group(g), n_answers, len(by_group))
-            gradients.append(models[:, -1, :-1])
+        gradients = models_by_group(self._sample, parameters, by_group)[:, :, -1, :-1]
         n_parameters = count_parameters(self._numbering)
         jacobian = items_jacobian(parameters, self._table, self._numbering, n_parameters)
-        return np.ravel(gradients) @ jacobian
+        return gradients.ravel() @ jacobian
 
     def _of_factors(self, parameters: Parameters, by_group: list[EStepSums]) -> Floats:
         """The part that comes from the distribution of θ and of any outcomes."""

@@ -18,6 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pybjme._engine.guessing import with_asymptote_prior, with_difficulty_limit
+from pybjme._engine.passes import EStepSums, item_models
+from pybjme._engine.sample import Sample
 from pybjme._kernels.items import profile_intercepts
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
@@ -40,6 +43,22 @@ class OriginTerms(NamedTuple):
     def zeros(cls, n_factors: int) -> "OriginTerms":
         """Return a gradient and a curvature of zero, for items that can all follow the origin."""
         return cls(np.zeros(n_factors), np.zeros((n_factors, n_factors)))
+
+
+def models_by_group(sample: Sample, parameters: Parameters, by_group: list[EStepSums]) -> Floats:
+    """Return the items' quadratic models from each group's E-step sums; (G, J, D + 1, D + 1).
+
+    They include each group's part of the priors of the items with guessing.
+    """
+    n_groups = parameters.n_groups
+    counts = sample.counts_for(n_groups, parameters.kinds.unused)
+    n_answers = sample.counts.sum(axis=1)
+    models = []
+    for g, sums in enumerate(by_group):
+        group = parameters.of_group(g)
+        own = with_asymptote_prior(item_models(counts[g], group, sums), parameters, n_groups)
+        models.append(with_difficulty_limit(own, group, n_answers, n_groups))
+    return np.array(models)
 
 
 class ItemModels:

@@ -4,7 +4,7 @@ Pairs are thin or absent, and in an adaptive test each comes from a narrow range
 likelihood has neither fault, so it is maximised without a penalty before anything is rotated.
 
 Notation: J items, K traits θ and F facets. The *core* is the items that are often answered
-together. A *wave* is the core with the further items that respondents have tied to it so far.
+together. A *ring* is the core with the further items that respondents have tied to it so far.
 """
 
 from functools import partial
@@ -21,9 +21,10 @@ from pybjme._refinement.em import Phase, Progress, run_phase
 from pybjme._refinement.identification import with_unidentified_fixed
 from pybjme._start.design import Design
 from pybjme._start.factoring import principal_axes
-from pybjme._start.values import Solution, in_logistic_metric, with_equal_doublet_slopes
+from pybjme._start.rotation import Solution
+from pybjme._start.values import in_logistic_metric, with_equal_doublet_slopes
 
-_STEPS_A_WAVE = 3
+_STEPS_A_RING = 3
 
 
 def incomplete_design_start(
@@ -71,7 +72,7 @@ def _outward(
     core: NDArray[np.bool_],
     core_loadings: Floats,
 ) -> tuple[Floats, Floats]:
-    """Fit all items, which join outward from the core wave by wave, and then any facets.
+    """Fit all items, which join outward from the core ring by ring, and then any facets.
 
     Regions of a chain that began on their own would settle with factors that are reflected or
     swapped between them. Arguments and results are those of `incomplete_design_start`.
@@ -80,9 +81,9 @@ def _outward(
     n_factors = core_loadings.shape[1]
     loadings = np.zeros((n_items, n_factors))
     loadings[core] = core_loadings
-    waves = list(design.waves(core))
+    rings = list(design.rings(core))
     # Items that nothing ties to the core can only be given a push away from zero.
-    unreached = ~(waves[-1] if waves else core)
+    unreached = ~(rings[-1] if rings else core)
     loadings[unreached] = np.random.default_rng(0).normal(0, 0.1, (unreached.sum(), n_factors))
 
     table = ParameterTable.exploratory(kinds, n_factors)
@@ -97,11 +98,11 @@ def _outward(
 
     progress = Progress.at(sample, start)
     phase = Phase.coarse(control)
-    if waves:
-        few_steps = phase._replace(tol=0, limit=_STEPS_A_WAVE)
-        for placed in [core, *waves]:
-            wave_table = table.deciding("loadings", (placed | unreached)[:, None], FREE)
-            progress = run_phase(progress, wave_table, few_steps, control)
+    if rings:
+        few_steps = phase._replace(tol=0, limit=_STEPS_A_RING)
+        for placed in [core, *rings]:
+            ring_table = table.deciding("loadings", (placed | unreached)[:, None], FREE)
+            progress = run_phase(progress, ring_table, few_steps, control)
     if facet_loadings.size:
         start = progress.parameters
         table = table.with_facets(facet_loadings != 0)

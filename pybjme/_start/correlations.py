@@ -103,6 +103,11 @@ class ObservedAnswers:
         return replace(self.pooled, codes=by_item.tocsr(), weights=weights, groups=groups)
 
 
+def in_same_set(members: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Mark the pairs of items that are in one set of the mask `members` (J, sets); (J, J)."""
+    return 1.0 * members @ members.T > 0
+
+
 @dataclass(frozen=True)
 class PairCorrelations:
     """Polychoric correlations, each from the respondents who answered both items."""
@@ -153,8 +158,7 @@ class PairCorrelations:
 
         The mask `members` has the shape (J, sets). The pairs within a set get a size of zero.
         """
-        is_apart = 1.0 * members @ members.T == 0
-        return replace(self, pair_sizes=self.pair_sizes * is_apart)
+        return replace(self, pair_sizes=self.pair_sizes * ~in_same_set(members))
 
     def partial(self, loadings: Floats, ridge: float) -> Floats:
         """Return the partial correlation of each two items given all others, with a zero diagonal.

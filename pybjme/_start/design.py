@@ -64,11 +64,11 @@ class Design:
         rows = np.arange(0, n_respondents, max(n_respondents // self._control.rough_answers, 1))
         yield from self._observed[rows].toarray() > 0
 
-    def waves(self, placed: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:
+    def rings(self, placed: NDArray[np.bool_]) -> Iterator[NDArray[np.bool_]]:
         """Yield growing masks of items (J,), outward from those that are `placed`.
 
         An item's tie is the mean, over its respondents, of the share of their answers that went to
-        placed items. Each wave adds the items with at least half of the strongest tie. The waves
+        placed items. Each ring adds the items with at least half of the strongest tie. The rings
         end when all items are placed, or none of the others has any tie.
         """
         while not placed.all():

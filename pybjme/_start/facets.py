@@ -20,7 +20,7 @@ from pybjme._control import Control
 from pybjme._engine.workers import Workers
 from pybjme._kernels.layout import Floats
 from pybjme._model.table import Members
-from pybjme._start.correlations import PairCorrelations
+from pybjme._start.correlations import PairCorrelations, in_same_set
 from pybjme._start.factoring import minres
 from pybjme._start.misfit import residual_precisions, unique_variances
 from pybjme._start.rotation import axes_toward
@@ -248,11 +248,6 @@ class FacetSearch:
         # Each pair that is left out takes its sampling error along.
         gain = chi_square(without_set) - chi_square(with_set) - (_n_pairs(members) - 1)
         return _is_significant(np.sqrt(gain.clip(0)), members, self._control)[0]
-
-
-def in_same_set(members: Members) -> NDArray[np.bool_]:
-    """Mark the pairs of items that are in one set, shape (J, J)."""
-    return 1.0 * members @ members.T > 0
 
 
 def _sums_within(values: Floats, members: Members) -> Floats:

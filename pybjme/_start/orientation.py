@@ -70,7 +70,7 @@ def orient(
         random = random_axes(control.rotation_starts, n_factors, np.random.default_rng(0))
         oblimin_axes = rotate(scaled, quartimin, np.eye(n_factors)[None], workers).axes
         axes = np.vstack([oblimin_axes, random, axes])
-    pattern = None if table.is_exploratory else table.pattern
+    pattern = pattern_to_rotate_to(table)
     optima = rotate_to_sparsity(scaled, 0.5, smoothing, pattern, axes, workers)
     loadings = optima.loadings * lengths
     best = Solution.of(optima.axes[0], loadings[0])
@@ -113,9 +113,14 @@ def least_absolute(
     # This criterion has fewer optima than Σ|l|^½, and needs only half the starts.
     random = random_axes(control.rotation_starts // 2, table.n_factors, np.random.default_rng(0))
     starts = np.vstack([oblimin_axes[None], random])
-    pattern = None if table.is_exploratory else table.pattern
+    pattern = pattern_to_rotate_to(table)
     optima = rotate_to_sparsity(unrotated, 1, control.rotation_smoothing, pattern, starts, workers)
     return Solution.of(optima.axes[0], optima.loadings[0])
+
+
+def pattern_to_rotate_to(table: ParameterTable) -> Floats | None:
+    """Return the table's pattern (J, K), or None if the data decide on all the traits' slopes."""
+    return None if table.is_exploratory else table.pattern
 
 
 def _row_lengths(unrotated: Floats, control: Control) -> Floats:

@@ -19,13 +19,8 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.normal import as_correlations
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import ParameterTable
-from pybjme._start.orientation import least_absolute
-from pybjme._start.rotation import (
-    Solution,
-    oblimin,
-    power_criterion,
-    rotate,
-)
+from pybjme._start.orientation import least_absolute, pattern_to_rotate_to
+from pybjme._start.rotation import Solution, oblimin, power_criterion, rotate
 
 _ALL_ORDERS_UP_TO = 6  # with more factors there are too many orders to try all
 
@@ -48,7 +43,7 @@ def joint_starts(
     oblimin_solution = oblimin(unrotated, workers)
     solutions = [least_absolute(unrotated, table, workers, control)]
     if len(more_axes):
-        pattern = None if table.is_exploratory else table.pattern
+        pattern = pattern_to_rotate_to(table)
         criterion = power_criterion(0.5, control.rotation_smoothing, pattern)
         optima = rotate(unrotated, criterion, more_axes, workers)
         solutions += [Solution.of(axes, loadings) for axes, loadings in zip(*optima, strict=True)]
