@@ -5,7 +5,7 @@ import numbers
 import re
 import sys
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Self
@@ -81,6 +81,11 @@ def _parse_text(text: str) -> Value | None:
 def fold(value: Value) -> Value:
     """Return the form in which answers are compared: text in lower case, with plain apostrophes."""
     return value.casefold().replace("’", "'") if isinstance(value, str) else value
+
+
+def labels_by_value(value_labels: Mapping[object, object]) -> dict[Value | None, str]:
+    """Return a column's value labels as text, under their parsed codes."""
+    return {parse(code): str(text) for code, text in value_labels.items()}
 
 
 def stated_number(answer: Value) -> int | None:

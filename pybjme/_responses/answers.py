@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from pybjme._errors import InputError
-from pybjme._files.cells import NO_CODES, MissingCodes, Value, fold, parse
+from pybjme._files.cells import MissingCodes, Value, fold, parse
 from pybjme._responses.codebook import BLANK, as_code
-from pybjme._responses.selection import by_column
 from pybjme._responses.tally import Tally
 from pybjme._wording import Option, arg
 
@@ -38,7 +37,8 @@ class Answers:
     given, missing
         The missing codes in `missing=`; and all of them, with those that the file declares.
     order, order_is_given
-        The declared order of the answers, and whether it is that of `categories=` or of levels.
+        The declared order of the answers, and whether `categories=` or a codebook gave it. If not,
+        it is that of the column's levels.
     right, wrong
         The options of a multiple-choice item that `key=` names; and the others, once it is scored.
     strays, foreign
@@ -114,6 +114,11 @@ class Answers:
         """The set of different answers, folded so that their spelling does not matter."""
         return frozenset(map(fold, self.counts))
 
+    @property
+    def given_order(self) -> Sequence[Value]:
+        """The `order` if `order_is_given`, and otherwise no answers."""
+        return self.order if self.order and self.order_is_given else ()
+
     def share(self, values: Iterable[Value]) -> float:
         """Return the share of the answered cells that hold one of these values."""
         return sum(self.counts[value] for value in values) / self.total
@@ -146,20 +151,6 @@ class Answers:
         gone = set(map(fold, self.omitted))
         self.removed = {v: n for v, n in self.removed.items() if fold(as_code(v)) not in gone}
         self.recount({value: n for value, n in self.counts.items() if fold(value) not in gone})
-
-
-def declared_missing(missing: Any, names: Sequence[Hashable]) -> list[MissingCodes]:
-    """Return the codes that the argument `missing=` declares for each of the columns `names`.
-
-    A code or a list applies to all columns. The keys of a dict select columns as `items=` does, and
-    a column that several keys select gets the codes of all.
-    """
-    if not isinstance(missing, Mapping):
-        return [MissingCodes.of(codes_in(missing, "missing"))] * len(names)
-    by_position = [NO_CODES] * len(names)
-    for j, codes in by_column(missing, names, "missing"):
-        by_position[j] |= MissingCodes.of(codes_in(codes, "missing"))
-    return by_position
 
 
 def codes_in(given: Any, option: str) -> tuple[Value, ...]:

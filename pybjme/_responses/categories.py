@@ -10,7 +10,7 @@ from pybjme._files.cells import Value, fold
 from pybjme._files.table import Log
 from pybjme._limits import MAX_CATEGORIES
 from pybjme._responses.answers import Answers, advise_missing
-from pybjme._responses.scales import is_scale_word, standard_order
+from pybjme._responses.scales import is_scale_word, order_text, standard_order
 from pybjme._wording import Option, arg, listing, show
 
 _OPTION = re.compile(r"\(?[A-Ha-h]([.)]( .*)?)?")
@@ -165,15 +165,16 @@ def check_levels(items: list[Answers], log: Log) -> None:
             first_item, second_item = items_by_order[first][0], items_by_order[second][0]
             raise InputError(
                 f"Items {show(first_item.name)} and {show(second_item.name)} order the "
-                f"same answers differently: {_chain(first)}, and {_chain(second)}. Their levels "
-                f"may be in the order of first appearance. Give the order with {cure}."
+                f"same answers differently: {order_text(first)}, and {order_text(second)}. "
+                "Their levels may be in the order of first appearance. Give the order with "
+                f"{cure}."
             )
     for order, columns in items_by_order.items():
         usual = standard_order(frozenset(order)) if columns[0].texts else None
         if usual and not _agree(order, usual):
             log.warnings.append(
                 f"The levels of {listing((column.name for column in columns), 6)} are ordered "
-                f"{_chain(order)}, and were fitted so. For their usual order give "
+                f"{order_text(order)}, and were fitted so. For their usual order give "
                 f"{arg.categories(list(usual))}."
             )
 
@@ -183,8 +184,3 @@ def _agree(first: Sequence[Value], second: Sequence[Value]) -> bool:
     shared_in_first = [value for value in first if value in second]
     shared_in_second = [value for value in second if value in first]
     return shared_in_first in (shared_in_second, shared_in_second[::-1])
-
-
-def _chain(order: Sequence[Value]) -> str:
-    """Return an order as text for a message, such as "low < medium < high"."""
-    return " < ".join(map(str, order))

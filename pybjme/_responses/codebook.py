@@ -217,6 +217,11 @@ class Codebook:
             return {option: codes[score] for option, score in scores.items() if score in codes}
         return codes
 
+    @property
+    def all_answers(self) -> set[Category]:
+        """The answers that any of the items can have."""
+        return {answer for j in range(len(self.items)) for answer in self.answers_of(j)}
+
     def code_of_omission(self, j: int) -> int:
         """Return the code of an omitted answer to item j, which is that of a wrong one."""
         return self.categories[j].index(0) + 1 if 0 in self.categories[j] else 0

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._files.cells import NO_CODES, MissingCodes, parse
+from pybjme._files.cells import NO_CODES, MissingCodes, labels_by_value, parse
 from pybjme._files.table import Log
 from pybjme._responses import guesses
 from pybjme._responses.covariates import CovariateColumn, Covariates
@@ -109,7 +109,7 @@ def parse_covariates(
     for name, raw in columns.items():
         missing = terms.codings[name].missing if terms and name in terms.codings else NO_CODES
         missing |= raw.missing
-        value_labels = {parse(code): str(text) for code, text in raw.value_labels.items()}
+        value_labels = labels_by_value(raw.value_labels)
         cells = raw.cells
         if raw.is_in_table and respondents.respondent_of_row is not None:
             # This refuses a respondent whose rows differ, so their first row can stand for all.

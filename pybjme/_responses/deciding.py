@@ -31,7 +31,7 @@ from pybjme._responses.known import check_new_items, declare_known, keep_constan
 from pybjme._responses.long import LongCells
 from pybjme._responses.omissions import check_blanks, declare_omitted, note_omitted
 from pybjme._responses.options import Options
-from pybjme._responses.scales import declare_orders, is_list
+from pybjme._responses.scales import declare_orders, is_list, order_text
 from pybjme._responses.selection import Columns
 from pybjme._responses.shared_scales import assume_scales
 from pybjme._responses.sources import TableSource
@@ -163,4 +163,4 @@ def _note_orders(items: list[Answers], log: Log) -> None:
             order = declared_steps(column) or column.categories
             names_by_order.setdefault((how, order), []).append(column.name)
     for (how, order), names in names_by_order.items():
-        log.notes.append(f"{how} {' < '.join(map(str, order))} for {listing(names, 6)}.")
+        log.notes.append(f"{how} {order_text(order)} for {listing(names, 6)}.")

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pybjme._files.cells import MissingCodes, Value, parse
+from pybjme._files.cells import NO_CODES, MissingCodes, Value, parse
 from pybjme._responses import guesses
-from pybjme._responses.answers import cells_in, codes_in, declared_missing, selectors
+from pybjme._responses.answers import cells_in, codes_in, selectors
 from pybjme._responses.options import BY_RESPONDENT, Options
 from pybjme._responses.raw_column import RawColumn
-from pybjme._responses.selection import Columns
+from pybjme._responses.selection import Columns, by_column
 from pybjme._wording import arg
 
 
@@ -46,7 +46,7 @@ class DeclaredMissing:
         described = dict.fromkeys([group_column, *options.covariate_names, *design_names])
         further = [n for n in described if n is not None and Columns(names).get(n) is None]
         self._columns = Columns([*names, *further])
-        self._codes = declared_missing(given, self._columns.names)
+        self._codes = _codes_by_column(given, self._columns.names)
         self.of_items = self._codes[: len(names)]
 
         by_key = given if isinstance(given, Mapping) else {"*": given}
@@ -134,3 +134,17 @@ class DeclaredMissing:
         It lists the empty cell with the groups' codes, which makes their list complete.
         """
         return self.adding("", *self.of_groups.codes)
+
+
+def _codes_by_column(missing: Any, names: Sequence[Hashable]) -> list[MissingCodes]:
+    """Return the codes that the argument `missing=` declares for each of the columns `names`.
+
+    A code or a list applies to all columns. The keys of a dict select columns as `items=` does, and
+    a column that several keys select gets the codes of all.
+    """
+    if not isinstance(missing, Mapping):
+        return [MissingCodes.of(codes_in(missing, "missing"))] * len(names)
+    by_position = [NO_CODES] * len(names)
+    for j, codes in by_column(missing, names, "missing"):
+        by_position[j] |= MissingCodes.of(codes_in(codes, "missing"))
+    return by_position

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._errors import InputError
-from pybjme._files.cells import NO_CODES, MissingCodes, Value, fold, parse, tidy
+from pybjme._files.cells import NO_CODES, MissingCodes, Value, fold, labels_by_value, parse, tidy
 from pybjme._files.table import Log
 from pybjme._limits import MAX_GROUPS
 from pybjme._responses import guesses
@@ -98,7 +98,7 @@ def parse_groups(
                 f"{cure} them a group of their own.{why}"
             )
         log.notes.append(f"Left out {lacking} without a group.{why}")
-    value_labels = {parse(code): str(text) for code, text in raw.value_labels.items()}
+    value_labels = labels_by_value(raw.value_labels)
     may_warn = fitted is None and declared.complete is None
     if may_warn and (odd := guesses.odd_group_codes(codes, value_labels)):
         keep = "" if name is None else f" To confirm it as a group, give {declared.keeping()}."

@@ -145,8 +145,7 @@ def score_choices(items: list[Answers], log: Log) -> None:
 
 def _declared_options(column: Answers) -> list[Value]:
     """Return the options that `categories=` gives an item, without any missing codes."""
-    declared = column.order or () if column.order_is_given else ()
-    return [option for option in declared if option not in column.missing]
+    return [option for option in column.given_order if option not in column.missing]
 
 
 def _check_key(keyed: list[Answers], log: Log) -> None:

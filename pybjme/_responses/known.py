@@ -67,8 +67,7 @@ def check_new_items(items: list[Answers], marked: set[Answers], known: Codebook,
     for column in items:
         if column in marked:
             continue
-        declared = column.order or () if column.order_is_given else ()
-        codes = column.outside([*declared, *column.right])
+        codes = column.outside([*column.given_order, *column.right])
         if column.right:
             blanks = [BLANK] if column.tally.n_blank and BLANK not in column.omitted else []
             marks = [as_code(cell) for cell in column.removed if cell not in column.missing]

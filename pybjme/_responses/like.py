@@ -27,7 +27,7 @@ from pybjme._responses.omissions import note_omitted
 from pybjme._responses.opening import open_source
 from pybjme._responses.options import Options, refuse_unknown
 from pybjme._responses.parts import recode
-from pybjme._responses.read import finish, regrouped
+from pybjme._responses.read import finish, regrouped, with_remarks
 from pybjme._responses.respondent_columns import Mask
 from pybjme._responses.responses import Responses, item_columns
 from pybjme._responses.scored import keys_for_scores
@@ -173,9 +173,7 @@ def _read(
     has_no_names = names == list(range(len(names))) and all(
         columns.get(i) is None for i in codebook.items
     )
-    chosen = None
-    if options.respondent is not None and not options.long:
-        chosen = columns.find(options.respondent, "respondent")
+    chosen = None if options.long else options.id_position(names)
     roles = [chosen]
     if options.waves is not None and not options.long:
         roles.append(columns.find(options.waves, "waves"))
@@ -327,9 +325,8 @@ def _subset(
             f"{listing(codebook.items, 6)}. Rename them, or for long data give {arg.long(True)}."
         )
     if wide is not None and others:
-        answers = {answer for j in range(len(codebook.items)) for answer in codebook.answers_of(j)}
         others = [j for j in others if names[j] != codebook.id_column]
-        others = guesses.possible_items(wide, others, answers)
+        others = guesses.possible_items(wide, others, codebook.all_answers)
     if others:
         absent = Columns([item for j, item in enumerate(codebook.items) if j not in found])
         hint = absent.hint(names[others[0]])
@@ -447,10 +444,10 @@ def _recode(
     codebook, encoder = _admit(answers, codebook, log, rules)
     codes = scores | {c.position: encoder.encode(c.position, c.tally.counts) for c in answers}
     parts = recode(coded.parts, places, (codes.get(j, ()) for j in range(len(places))))
-    notes, warnings = log.close()
-    notes, warnings = responses.notes + notes, responses.warnings + warnings
-    read = Responses(codebook, parts, responses.index, notes, warnings, responses.weights)
-    return replace(read, groups=responses.groups, covariates=responses.covariates)
+    remarks = responses.notes, responses.warnings
+    read = Responses(codebook, parts, responses.index, *remarks, responses.weights)
+    read = replace(read, groups=responses.groups, covariates=responses.covariates)
+    return with_remarks(read, log)
 
 
 def _omissions_differ(first: Codebook, i: int, second: Codebook, j: int) -> bool:

@@ -62,6 +62,12 @@ class Options(FileOptions):
         is_series = hasattr(self.groups, "index") and hasattr(self.groups, "name")
         return self.groups.name if is_series else None
 
+    def id_position(self, names: Sequence[Hashable]) -> int | None:
+        """Return the position among `names` of the column `respondent`, if that was given."""
+        if self.respondent is None:
+            return None
+        return Columns(names).find(self.respondent, "respondent")
+
     def __post_init__(self) -> None:
         """Make `missing` a list if it can be read only once, and refuse impossible options."""
         if isinstance(self.missing, Iterator):  # it is read for the items and for the groups

@@ -209,8 +209,7 @@ def _read_wide(
     `respondent_columns` holds what was read of the respondents ahead of the answers.
     """
     names, about, log = source.names, source.about, source.about.log
-    respondent = options.respondent
-    id_position = None if respondent is None else Columns(names).find(respondent, "respondent")
+    id_position = options.id_position(names)
     role_positions = [
         column_named(vars(options)[name], name, source)
         for name in (*BY_RESPONDENT, "groups", "waves")

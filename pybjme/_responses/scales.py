@@ -169,3 +169,8 @@ def declared_order(declared: Any) -> list[Value]:
             'lowest first, such as ["Never", "Sometimes", "Often"].'
         )
     return order
+
+
+def order_text(order: Iterable[Value]) -> str:
+    """Return an order as text for a message, such as "low < medium < high"."""
+    return " < ".join(map(str, order))

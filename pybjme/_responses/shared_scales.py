@@ -12,7 +12,7 @@ from itertools import pairwise
 from pybjme._files.cells import Value, fold
 from pybjme._files.table import Log
 from pybjme._responses.answers import Answers
-from pybjme._responses.scales import standard_order
+from pybjme._responses.scales import order_text, standard_order
 from pybjme._wording import arg, listing
 
 Scale = tuple[Value, ...]  # lowest first; of numbers only the two ends
@@ -52,7 +52,7 @@ def assume_scales(items: list[Answers], log: Log) -> None:
 def scale_text(scale: Sequence[Value]) -> str:
     """Return a scale for a message: "low < medium < high" for text, and "1 to 5" for numbers."""
     if any(isinstance(step, str) for step in scale):
-        return " < ".join(map(str, scale))
+        return order_text(scale)
     return f"{scale[0]} to {scale[-1]}"
 
 

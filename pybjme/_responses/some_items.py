@@ -75,9 +75,8 @@ def _look_at_columns(
     position = Columns(source.names).get
     known = [codebook.id_column, reading.get("respondent"), reading.get("groups"), *background]
     others = set(range(len(source.names))).difference(map(position, (*codebook.items, *known)))
-    answers = {answer for j in range(len(codebook.items)) for answer in codebook.answers_of(j)}
     present = [j for j, item in enumerate(codebook.items) if position(item) is not None]
-    return present, bool(guesses.possible_items(source, sorted(others), answers))
+    return present, bool(guesses.possible_items(source, sorted(others), codebook.all_answers))
 
 
 def _with_blanks(

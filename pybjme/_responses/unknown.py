@@ -22,7 +22,6 @@ from pybjme._responses.parts import Codes, map_parts, recode, rows_of
 from pybjme._responses.respondent_columns import Mask, RespondentColumns
 from pybjme._responses.respondents import Respondents, numbered
 from pybjme._responses.responses import Responses
-from pybjme._responses.selection import Columns
 from pybjme._responses.sources import TableSource
 from pybjme._responses.waves import read_occasions
 from pybjme._wording import arg, count, listing
@@ -116,8 +115,7 @@ def _labels(source: TableSource, options: Options) -> pd.Index:
         return source.index
     quiet = copy(source)
     quiet.about = Table()
-    name = options.respondent
-    position = None if name is None else Columns(source.names).find(name, "respondent")
+    position = options.id_position(source.names)
     return guesses.label_respondents(quiet, position, list(range(len(source.names))), [0])[0]
 
 

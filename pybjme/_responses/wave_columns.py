@@ -16,7 +16,7 @@ import pandas as pd
 from pybjme._errors import InputError
 from pybjme._responses import guesses
 from pybjme._responses.options import Options
-from pybjme._responses.selection import Columns, refuse_repeated_names
+from pybjme._responses.selection import refuse_repeated_names
 from pybjme._responses.sources import MemorySource, TableSource
 from pybjme._wording import arg, count, listing, show
 
@@ -57,8 +57,7 @@ def stacked(source: TableSource, options: Options) -> tuple[TableSource, Options
         )
     source.tally([0])
     n, n_waves = len(source.index), len(waves)
-    given = options.respondent
-    position = None if given is None else Columns(source.names).find(given, "respondent")
+    position = options.id_position(source.names)
     quiet_log = replace(source.about.log, notes=[], warnings=[])
     without_wave = frozenset(source.names[j] for j in others)
     about = replace(source.about, frame=pd.DataFrame(), lines=None)

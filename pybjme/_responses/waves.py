@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.cells import NO_CODES, MissingCodes
@@ -20,11 +19,11 @@ from pybjme._responses.options import Options
 from pybjme._responses.respondents import Respondents, numbered
 from pybjme._responses.selection import Columns
 from pybjme._responses.sources import TableSource
+from pybjme._responses.survey import Numbers
 from pybjme._responses.wave_order import ordered_waves
 from pybjme._wording import arg, count, listing, show
 
-Numbers = NDArray[np.intp]
-
+# The customary codes for a missing value that no wave has.
 _UNKNOWN_WAVES = (*range(-99, 0), -999, -9999, 97, 98, 99, 997, 998, 999, 9999)
 
 
@@ -60,7 +59,7 @@ class OccasionRows(NamedTuple):
     respondents: Respondents  # for the columns that say something about each
 
 
-def respondent_position(source: TableSource, options: Options) -> int:
+def _id_position(source: TableSource, options: Options) -> int:
     """Return the position of the column of ids, without which waves are refused."""
     if options.respondent is None and not options.long:
         raise InputError(
@@ -79,7 +78,7 @@ def read_occasions(
     Unless the data are long, two rows for one occasion are refused. The keys of `missing=` select
     among the `names`.
     """
-    id_position = respondent_position(source, options)
+    id_position = _id_position(source, options)
     wave_position = Columns(source.names).find(options.waves, "waves")
     if id_position == wave_position:
         raise InputError(f"{arg.waves:name} and {arg.respondent:name} need a column each.")

@@ -11,7 +11,7 @@ from pybjme._responses.guesses.no_answer import no_answer_pattern
 from pybjme._responses.guesses.strays import is_sentinel
 
 
-def may_be_missing(code: int) -> bool:
+def _may_be_missing(code: int) -> bool:
     """Return whether a number is a customary missing code in a group or a covariate.
 
     These are the codes that are customary in items, such as -9, 77, 98 or 999, and also -1 and 9.
@@ -27,7 +27,7 @@ def far_missing_codes(values: np.ndarray) -> list[int]:
     is far, and -1 is not.
     """
     ends = np.unique(np.r_[np.sort(values)[:3], np.sort(values)[-3:]])
-    candidates = [int(v) for v in ends if v.is_integer() and may_be_missing(int(v))]
+    candidates = [int(v) for v in ends if v.is_integer() and _may_be_missing(int(v))]
     others = values[~np.isin(values, candidates)]
     if len(others) < 2:
         return []
@@ -44,7 +44,7 @@ def odd_group_codes(codes: list[Any], value_labels: Mapping[Any, str]) -> list[i
     answer". If all codes are customary missing codes, none counts.
     """
     numbers = sorted(value for value in map(parse, codes) if type(value) is int)
-    suspects = [n for n in numbers if may_be_missing(n)]
+    suspects = [n for n in numbers if _may_be_missing(n)]
     if others := [n for n in numbers if n not in suspects]:
         step = max((b - a for a, b in pairwise(others)), default=2)
         lowest = max(others[0] - step, -6) if others[0] >= 0 else others[0] - step

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Mapping
 
-from pybjme._files.cells import Value, fold, parse, stated_number
+from pybjme._files.cells import Value, fold, labels_by_value, stated_number
 from pybjme._files.table import Log
 from pybjme._responses.answers import Answers, advise_missing, advise_omitted
 from pybjme._wording import arg, count, listing, show
@@ -44,8 +44,7 @@ def believe_labels(
     items: dict[str, list[Hashable]] = {}
     believed = {}
     for column in columns:
-        of_column = value_labels.get(column.name, {})
-        labels = {parse(code): str(text) for code, text in of_column.items()}
+        labels = labels_by_value(value_labels.get(column.name, {}))
         # A level that nobody chose must not stay a step of the scale either.
         texts = [*column.texts, *(level for level in column.order or () if isinstance(level, str))]
         if not (no_answers := _no_answers(column, labels | {text: text for text in texts})):
@@ -76,7 +75,7 @@ def _no_answers(column: Answers, labels: Mapping[Value | None, str]) -> list[Val
     `omitted=` lists it, or if its label shares a word's stem with the steps, as "Does not apply"
     does with "Applies fully".
     """
-    listed = [*(column.order or () if column.order_is_given else ()), *column.right]
+    listed = [*column.given_order, *column.right]
     spared = set(map(fold, [*listed, *column.omitted]))
     kinds = {code: no_answer_pattern(text) for code, text in labels.items() if code is not None}
     if not any(kinds.values()):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from pybjme._files.table import Log
 from pybjme._responses.answers import Answers, advise_missing
-from pybjme._responses.parts import Codes, Part, evenly_spaced_positions, map_parts
+from pybjme._responses.parts import Codes, Part, map_parts, some_parts
 from pybjme._responses.sources import TableSource
 from pybjme._wording import count, show
 
@@ -37,7 +37,7 @@ def check_zero_rows(items: Sequence[Answers], parts: Sequence[Part], log: Log) -
     if from_zero.sum() < _FEWEST_ANSWERS:
         return
     count_rows = partial(_count_rows, from_zero=from_zero)
-    sampled_parts = [parts[i] for i in evenly_spaced_positions(len(parts), _SAMPLE_PARTS)]
+    sampled_parts = [part for part, _ in some_parts(parts, _SAMPLE_PARTS)]
     row_counts = np.sum(map_parts(partial(count_rows, most=_SAMPLE_ROWS), sampled_parts), axis=0)
     if _stand_out(row_counts) and (
         len(sampled_parts) < len(parts) or max(p.n_rows for p in sampled_parts) > _SAMPLE_ROWS

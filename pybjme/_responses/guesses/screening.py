@@ -284,7 +284,7 @@ class Screening:
         is a 0/1 dummy, or has two or more codes outside the usual scale.
         """
         remaining = self._remaining()
-        uses = Counter(frozenset(column.scale) for column in remaining)
+        uses = Counter(column.scale for column in remaining)
         usual = max(uses, key=uses.__getitem__, default=frozenset())
         dummies = {c for c in remaining if c.scale == {0, 1} and len(usual) > 3}
         odd = [c for c in remaining if not c.scale <= usual or c in dummies]
@@ -292,7 +292,7 @@ class Screening:
             return
         for column in set(odd) - self._chosen - self._in_series:
             # More than three alike are a second questionnaire, and sliders have been judged.
-            if column.texts or column.order or uses[frozenset(column.scale)] > 3:
+            if column.texts or column.order or uses[column.scale] > 3:
                 continue
             values = _numbers(column)
             if len(values) > WIDE and column in self._suspect:

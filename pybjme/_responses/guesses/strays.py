@@ -51,7 +51,7 @@ def _check_options(columns: Sequence[Answers], log: Log) -> None:
     cells: Counter[Value] = Counter()
     for column in keyed:
         if column.order_is_given:
-            odd = column.outside(column.order or ())
+            odd = column.outside(column.given_order)
         else:
             odd = [*odd_marks(column), *numbered.get(column, ())]
         new = set(odd).intersection(column.outside([*column.right, *column.strays]))
