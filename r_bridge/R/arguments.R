@@ -97,6 +97,22 @@ with_respondent_options <- function(reading, data) {
   reading
 }
 
+# A column may be named as in the survey package, by ~school.
+as_design <- function(x, name) {
+  if (inherits(x, "formula")) {
+    if (!is.name(x[[length(x)]])) refuse(name, " takes one column, as in ~school.")
+    return(all.vars(x))
+  }
+  if (is.null(x) || (is.character(x) && length(x) == 1)) {
+    return(x)
+  }
+  if (length(x) == 1) refuse(name, " must hold one value for each row, or name a column.")
+  if (name != "sampling_weights") {
+    return(as.integer(factor(unclass(x))))
+  }
+  as.numeric(without_factors(x))
+}
+
 # pybjme writes a blank as "", where R has NA.
 as_omitted <- function(codes) {
   with_blanks <- function(own) lapply(unname(own), function(code) if (is.na(code)) "" else code)

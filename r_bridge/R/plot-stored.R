@@ -163,8 +163,7 @@ stored_group_means <- function(fit, factor = NULL) {
   cells <- crossed(group = rownames(means), factor = factors)
   margins <- margin_95(fit) * fit$group_means_se
   values <- data.frame(cells, mean = means[as.matrix(cells)], margin = margins[as.matrix(cells)])
-  has_stated_units <- fit$format > 3 && any(abs(diag(fit$covariance) - 1) > 1e-5)
-  described(values, own_units = has_stated_units || !all(means[1, ] %in% 0))
+  described(values, own_units = has_stated_units(fit) || !all(means[1, ] %in% 0))
 }
 
 stored_dif <- function(fit) {
