@@ -50,7 +50,7 @@ print_groups <- function(x, digits, in_full) {
     return(invisible())
   }
   if (!in_full) {
-    return(print_remarks(paste0("Items with DIF: ", toString(unique(x$dif$item), 400), ".")))
+    return(print_differing("Items with DIF", x$dif))
   }
   cat("\nDIF (effect sizes in score points)\n")
   numbers <- c("estimate", "se", "effect_size")
@@ -61,6 +61,12 @@ print_groups <- function(x, digits, in_full) {
   print(effects, row.names = FALSE)
   cat("\nMeans with DIF less those without\n")
   print_numbers(x$dif_impact[-1, , drop = FALSE], digits)
+}
+
+# The item with the largest effect comes first, as in Python's summary and in the report.
+print_differing <- function(title, effects) {
+  items <- unique(effects$item[order(-abs(effects$effect_size))])
+  print_remarks(paste0(title, ": ", toString(items, 400), "."))
 }
 
 # The slopes, intercepts and covariances that hold in one group.

@@ -89,7 +89,7 @@ print_waves <- function(x, digits, in_full) {
     shifts <- x$dif[names(x$dif) != "p_value"]
     print_tests("Shifted items (effect sizes in score points)", shifts, digits)
   } else if (NROW(x$dif) > 0) {
-    print_remarks(paste0("Shifted items: ", toString(unique(x$dif$item), 400), "."))
+    print_differing("Shifted items", x$dif)
   }
 }
 

@@ -17,7 +17,10 @@ test_that("groups are a column, a factor or a labelled vector", {
 
   by_vector <- quick(data[1:12], groups = data$site)
   expect_equal(fit_indices(by_vector, data[1:12]), fit_indices(fit, data))
-  expect_output(print(fit), "Group means.*Items with DIF: q1, q2")
+  expect_output(print(fit), "Group means.*Items with DIF: q2, q1")
+  reordered <- fit
+  reordered$dif$effect_size <- c(-0.3, 0.1)
+  expect_output(print(reordered), "Items with DIF: q1, q2")
   expect_output(print(summary(fit)), "east +800 0\\.\\d\\d \\(0\\.0\\d\\).*q2 +east +slope")
   expect_equal(predict(fit, data[1:4, ]), fit$scores[1:4, ], tolerance = 0.01, ignore_attr = TRUE)
   one <- predict(fit, data[2, 1:12], groups = "east")
