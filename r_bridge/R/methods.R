@@ -125,8 +125,11 @@ has_guessing <- function(fit) !is.null(fit[["guessing"]])
 
 has_bank <- function(fit) !is.null(fit[["fixed_items"]])
 
-# The tolerance is that of Python's Record.has_stated_units.
-has_stated_units <- function(fit) fit$format > 3 && any(abs(diag(fit$covariance) - 1) > 1e-5)
+# As Python's Record.has_stated_units, and with its tolerance.
+has_stated_units <- function(fit) {
+  is_named <- isTRUE(fit$settings[["model"]]) || has_bank(fit)
+  is_named && any(abs(diag(fit$covariance) - 1) > 1e-5)
+}
 
 #' @rdname bjme-methods
 #' @importFrom stats vcov

@@ -35,6 +35,12 @@ test_that("a survey with covariates is fitted, printed, assessed and drawn from"
   expect_identical(plot(fit, "regression"), fit)
 })
 
+test_that("the effects on a factor with a stated variance are not called standard deviations", {
+  needs()
+  fit <- bjme(pupils(), model = "A =~ q1 + q2 + q3 + q4; A ~~ 2*A", covariates = "years.old")
+  expect_output(print(fit), "Effects of the covariates, in stated units")
+})
+
 test_that("vectors and tables give what the columns' names do", {
   needs()
   data <- pupils()
