@@ -3,7 +3,8 @@
 Each has the score test of `score_tests.py`. An item that has moved also moves the factors' mean,
 and so makes all others look moved. So the clearest item is freed before the others are tested
 again, for as long as the false discovery rate allows. The model is fitted anew after one, two,
-four, … such items, and in between they are solved out. The last fit says how far they have moved.
+four, … such items, and in between they are solved out. Those that fail the test and have moved by
+more than a trifle are *listed*. A last fit, which frees these alone, says how far they have moved.
 
 There are J items with K slopes and W intercepts each.
 """
@@ -51,17 +52,16 @@ def find_drift(
 
     - "tests" (J, 4): χ², its degrees of freedom, the p value and the adjusted one. They are NaN for
       a new item, and for a bank item that cannot be tested.
-    - "values" (J, K + W): the slopes and intercepts when the items that failed are estimated.
-    - "effect_sizes" (J,): for an item that has moved, the mean absolute change of its expected
-      answer, with the sign of the mean change; otherwise zero.
+    - "values" (J, K + W): the slopes and intercepts when the listed items are estimated.
+    - "effect_sizes" (J,): for a listed item, the mean absolute change of its expected answer in
+      that fit, with the sign of the mean change; otherwise zero.
     """
-    # The zeros and the groups' effects stay those of the fit.
-    for block in ("loadings", "dif"):
-        table = table.with_zeros_of(block, parameters.blocks[block])
+    # In the tests, the zeros and the groups' effects stay those of the fit.
+    chosen = table.with_choices_of(parameters)
     design_df = sample.survey.residual_df(table.n_terms) if sample.survey else np.inf
     n_banked = int(table.banked.sum())
     tests = np.full((len(parameters.loadings), 3), np.nan)
-    freed, freed_table = parameters, table
+    freed, freed_table = parameters, chosen
     while True:
         is_held = freed_table.banked
         covariances = {j: matrix for j, matrix in bank_covariances.items() if is_held[j]}
@@ -79,10 +79,18 @@ def find_drift(
     has_failed = _leaving_a_scale(tests[:, 3] <= control.flag_level, tests[:, 0], table)
     if (has_failed != (table.banked & ~freed_table.banked)).any():
         # The rate's threshold rises with each discovery, and none is made beyond half of the items.
-        freed = _refit(sample, parameters, table, has_failed, control, tol)[0]
-    effect_sizes = changes_of_answers(
-        parameters, freed, has_failed, sample.sizes_by_group, control.smallest_effect
-    )
+        freed = _refit(sample, parameters, chosen, has_failed, control, tol)[0]
+    sizes = sample.sizes_by_group
+    changes = changes_of_answers(parameters, freed, has_failed, sizes, control.smallest_effect)
+    is_listed = changes != 0
+
+    # The figures are those of the fit that a user gets by dropping the listed items from the bank.
+    # It holds all other bank items, and chooses the new items' zeros and effects again.
+    if not is_listed.any():
+        freed = parameters
+    elif (is_listed != has_failed).any() or not table.has_model_of(chosen):
+        freed = _refit(sample, parameters, table, is_listed, control, tol)[0]
+    effect_sizes = changes_of_answers(parameters, freed, is_listed, sizes, 0)
     values = np.hstack([freed.loadings, freed.intercepts])
     return {"tests": tests, "values": values, "effect_sizes": effect_sizes}
 
@@ -97,7 +105,8 @@ def _refit(
 ) -> tuple[Parameters, ParameterTable]:
     """Estimate these bank `items` too, and return the estimates and the table that has them free.
 
-    A lower asymptote stays the bank's, as no direction of the test changes it.
+    They keep the bank's zeros and lower asymptotes, and stay equal in all groups, as no direction
+    of the test changes those.
     """
     table = _freeing(table, items, table.kinds.is_estimated & ~table.kinds.is_asymptote)
     assert table.named is not None

@@ -420,6 +420,21 @@ class ParameterTable:
         """Free a block's penalised parameters, but fix those whose `estimates` are zero."""
         return self.deciding(block, estimates != 0, FREE).deciding(block, True, FIXED)
 
+    def with_choices_of(self, parameters: Parameters) -> "ParameterTable":
+        """Close the choice of slopes and effects: those that the `parameters` have are free."""
+        with_slopes = self.with_zeros_of("loadings", parameters.loadings)
+        return with_slopes.with_zeros_of("dif", parameters.dif)
+
+    def has_model_of(self, other: "ParameterTable") -> bool:
+        """Whether both have the same statuses, values, labels and prior on the correlations."""
+        columns = (self.statuses, self.values, self.labels)
+        other_columns = (other.statuses, other.values, other.labels)
+        return self.prior_weight == other.prior_weight and all(
+            np.array_equal(blocks[name], other_blocks[name], equal_nan=True)
+            for blocks, other_blocks in zip(columns, other_columns, strict=True)
+            for name in blocks
+        )
+
     def changed(self, change: Callable[[Blocks], Blocks], **fields: object) -> "ParameterTable":
         """Return a copy with `change` applied to the statuses, the values and the labels alike.
 

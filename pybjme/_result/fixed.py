@@ -49,6 +49,10 @@ class FixedAttributes(Estimates):
         `slope_ratio` its new slope over its old one. `effect_size` is the mean absolute change of
         its expected answer, and is negative if that fell. Then come `chi_square`, `df`, `p_value`
         and `p_adjusted`.
+
+        The first three compare the bank with a fit that has the same options and lacks just the
+        listed items in its bank. There these items keep their zeros, their slopes on facets and
+        their lower asymptotes, and get no DIF.
         """
         record = self._record
         if not record.table.banked.any():

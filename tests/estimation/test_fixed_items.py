@@ -143,6 +143,18 @@ def test_a_shifted_item_is_named_and_stays_fixed_until_it_is_dropped():
     assert_allclose(row.difficulty_shift, 0.8, atol=0.12)
 
 
+@pytest.mark.filterwarnings("ignore:These respondents answer")
+def test_an_item_that_moved_too_little_to_be_listed_stays_fixed_for_the_figures():
+    data, bank = drawn(seed=2, shift=0.8, n_items=8, n_fixed=5, n_respondents=20_000)
+    table = bank.item_parameters.copy()
+    table.loc["q2", ["b1", "b2", "b3"]] += 0.09  # significant in so large a sample
+    bank = pybjme.item_bank(table, CODES)
+    (row,) = pybjme.fit(data, fixed=bank).drift.itertuples()
+    old, new = table.loc["q1"], pybjme.fit(data, fixed=bank.drop(["q1"])).item_parameters.loc["q1"]
+    assert_allclose(row.difficulty_shift, (new - old).filter(like="b").mean(), atol=0.004)
+    assert_allclose(row.slope_ratio, new.a / old.a, atol=0.004)
+
+
 @pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
 @pytest.mark.filterwarnings("ignore:These respondents answer")
 def test_an_item_that_has_moved_far_makes_no_other_look_moved():

@@ -62,8 +62,18 @@ def drift_is_found_where_the_bank_is_wrong(ref):
     if ref.sample.design is None:
         assert_allclose(drift.p_value, stats.chi2.sf(drift.chi_square, drift["df"]))
 
-    # The figures are those of a fit in which the items that moved are new ones.
-    freed = ref.refit(fixed=bank.drop(drift.index.tolist()))
+    # The figures are those of a fit in which the listed items are new ones, which keep their
+    # asymptotes and get no DIF.
+    listed, options, held = drift.index.tolist(), ref.sample.options, {}
+    if "c" in table:
+        given = options.get("guessing") or {}
+        if not isinstance(given, dict):
+            new_types = ref.sample.item_types.drop(fit.fixed_items)
+            given = dict.fromkeys(new_types.index[new_types == "3pl"], given)
+        held["guessing"] = given | table.c[listed].to_dict()
+    if "groups" in options and options.get("dif", True):
+        held["anchors"] = [*options.get("anchors", ()), *listed]
+    freed = ref.refit(fixed=bank.drop(listed), **held)
     if not np.array_equal(freed.loadings.loc[item] == 0, slopes.loc[item] == 0):
         return
 
@@ -73,9 +83,5 @@ def drift_is_found_where_the_bank_is_wrong(ref):
 
     old = slope_and_difficulty(slopes.loc[item], wrong.loc[item, terms])
     new = slope_and_difficulty(freed.loadings.loc[item], freed.intercepts.loc[item])
-    # The test's own fit keeps the asymptotes and the DIF, and also frees items that moved too
-    # little to be listed. That may move the figures by up to a standard error.
-    error = freed.loadings_se.loc[item].max() / abs(new[0])
-    assert_allclose(drift.slope_ratio[item], new[0] / old[0], rtol=max(error, 0.03))
-    margin = max(0.05, freed.intercepts_se.loc[item].min()) / abs(old[0])
-    assert_allclose(drift.difficulty_shift[item], new[1] - old[1], atol=margin)
+    assert_allclose(drift.slope_ratio[item], new[0] / old[0], rtol=0.03)
+    assert_allclose(drift.difficulty_shift[item], new[1] - old[1], atol=0.05 / abs(old[0]))
