@@ -37,7 +37,6 @@ from pybjme._refinement.momentum import is_safe_extrapolation, standardized_chan
 from pybjme._refinement.ridge_coordinates import RidgeCoordinates
 
 _MOST_STEPS = 60  # under one rule
-_MOST_RULES = 4
 _SHORTEST_REACH = 0.1  # logits
 _ROUGH_TOLERANCE = 0.4  # standard errors; a rough rule's maximum is about that far off
 
@@ -74,35 +73,33 @@ class NewtonFinish:
         start, control = self._start, self._control
         rule = GradientRule.first(self._sample, self._first, control)
         iterate = replace(start.iterate, parameters=self._first)
-        iterate, _ = self._climb(iterate, rule.rough(), max(tolerance, _ROUGH_TOLERANCE))
+        rough_tolerance = max(tolerance, _ROUGH_TOLERANCE)
+        iterate, _ = self._climb(iterate, rule.rough(), rough_tolerance, adapts=False)
         moves = standardized_changes(self._first, iterate.parameters, start.curvatures)
         rule = rule.after_move(np.abs(moves).max(), control)
-        converged = False
-        for _ in range(_MOST_RULES):
-            finer = rule.adapted(self._sample, iterate.parameters, control)
-            if converged and finer.has_nodes_of(rule):
-                break
-            rule = finer
-            iterate, converged = self._climb(iterate, rule, tolerance)
-            if not converged:
-                break
+        rule = rule.adapted(self._sample, iterate.parameters, control)
+        iterate, converged = self._climb(iterate, rule, tolerance, adapts=True)
         parameters = replace(iterate.parameters, shares=start.parameters.shares)
         iterate = replace(iterate, parameters=parameters)
         n_steps = start.n_steps + self._n_steps
         return replace(start, iterate=iterate, n_steps=n_steps, converged=converged)
 
     def _climb(
-        self, iterate: Iterate, rule: GradientRule, tolerance: float
+        self, iterate: Iterate, rule: GradientRule, tolerance: float, adapts: bool
     ) -> tuple[Iterate, bool]:
-        """Take steps under one rule. Return where they end, and whether the last was that short.
+        """Take steps. Return where they end, and whether the last was that short.
 
         A step that loses is not taken, and halves the reach of the next. When even short ones lose,
         the curvature is computed anew, and if that does not help the climb ends.
+
+        A rule that an item has outgrown rewards its slope for growing further, and can hide the
+        maximum altogether. So one that `adapts` gets the nodes that it needs after every step.
         """
         point = self._evaluate(iterate, rule)
         reach = 1.0
         is_fresh = False  # whether the curvature was computed anew since the last step that gained
-        for _ in range(_MOST_STEPS):
+        last_step = self._n_steps + _MOST_STEPS
+        while self._n_steps < last_step:
             self._n_steps += 1
             step: Floats = self._covariance @ point.gradient
             move = np.abs(step / np.sqrt(self._covariance.diagonal())).max(initial=0)
@@ -114,6 +111,12 @@ class NewtonFinish:
             # The gain along the step, by the trapezoid rule.
             if (point.gradient + new.gradient) @ step > 0:
                 point, reach, is_fresh = new, min(2 * reach, 1), False
+                old_rule = rule
+                if adapts:
+                    rule = rule.adapted(self._sample, parameters, self._control)
+                if not rule.has_nodes_of(old_rule):
+                    point = self._evaluate(point.iterate, rule)
+                    last_step = self._n_steps + _MOST_STEPS
                 continue
             reach /= 2
             if reach < _SHORTEST_REACH:

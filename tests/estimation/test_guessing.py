@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, logit, logsumexp, ndtr, ndtri
 
 import pybjme
+from pybjme._integration import rule_choice
 from pybjme._model.latent_correlations import answer_covariances, latent_correlations
 
 NODES = np.linspace(-6, 6, 61)
@@ -265,6 +266,18 @@ def test_what_guessing_cannot_take_is_refused_by_name(answers, options, message)
 def test_an_item_with_more_categories_is_refused_by_name(answers):
     with pytest.raises(pybjme.InputError, match=r"'q0'.* more categories"):
         pybjme.fit(answers.assign(q0=answers.q0 + answers.q1), 1, item_type="3pl")
+
+
+def test_a_facet_that_grows_steep_ends_where_it_does_on_many_nodes(monkeypatch):
+    rng = np.random.default_rng(13)
+    eta = rng.normal(size=(1000, 1)) * np.linspace(1, 2, 10) - np.r_[1.5, np.linspace(1, -1, 9)]
+    eta += rng.normal(size=(1000, 1)) * np.r_[2.5, 1.2, 1, np.zeros(7)]
+    data = pd.DataFrame(rng.random(eta.shape) < 0.2 + 0.8 * expit(eta)).astype(int).add_prefix("q")
+    options = {"item_type": "3pl", "guessing": 0.2, "facets": {"f": "q0:q2"}}
+    fit = pybjme.fit(data, 1, **options)
+    monkeypatch.setattr(rule_choice, "facet_nodes", lambda _: np.array([41]))
+    assert fit.facets.loading.max() > 3
+    assert_allclose(fit.facets.loading, pybjme.fit(data, 1, **options).facets.loading, atol=0.03)
 
 
 def test_the_tetrachoric_series_of_a_long_test_is_that_of_the_normal_distribution():

@@ -1,7 +1,5 @@
 """Checks of the groups and the covariates."""
 
-import warnings
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -110,17 +108,7 @@ def the_invariance_models_are_at_their_maxima(ref):
         with pytest.raises(pybjme.InputError, match="bank"):
             fit.invariance()
         return
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", pybjme.FitWarning)
-        warnings.simplefilter("always", pybjme.ConvergenceWarning)
-        table = fit.invariance()
-    if any("did not converge: 'configural'." in str(warning.message) for warning in caught):
-        # One group's answers may not bound the slopes of items with both guessing and a facet.
-        assert len(fit.facets)
-        assert fit.guessing is not None
-        assert table.loc["configural"].drop("n_parameters").isna().all()
-        assert np.isnan(table.lr_p_value.metric)
-        return
+    table = fit.invariance()
     assert table.drop(index="configural").filter(like="lr_").notna().all(axis=None)
     assert_array_equal(table.lr_df[1:], table.n_parameters.diff().abs()[1:])
     assert_allclose(table.lr_p_value, stats.chi2.sf(table.lr_chi_square, table.lr_df))
