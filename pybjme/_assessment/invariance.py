@@ -51,7 +51,7 @@ def invariance_models(
     groups: NDArray,
     control: Control,
     tol: float,
-    is_plain: bool = False,
+    known: tuple[Parameters, ParameterTable] | None,
 ) -> Floats:
     """Fit the configural, metric, scalar and any partial model, and return a row for each.
 
@@ -64,8 +64,8 @@ def invariance_models(
     weighted by who is attentive. Any lower asymptotes stay those of the fit in every model, and
     each that the fit estimated counts as one parameter of each.
 
-    A fit `is_plain` if it has converged, and has nothing that these models lack. It is then the
-    last of them, and is not fitted again, which would give one model two slightly different C2.
+    `known` has converged estimates with their table. A model that has the same table is not fitted
+    again, which would give one model two slightly different C2.
     """
     fit = replace(fit, shares=fit.shares[:, :0])
     table = table.without_careless_classes()
@@ -96,14 +96,14 @@ def invariance_models(
         _configural_from_groups(group_fits),
         _fit_metric(sample, fit, scalar, separate, control, tol, held),
     ]
-    if fit.dif.any() or not is_plain:
-        start = replace(fit, dif=0 * fit.dif)
-        models.append(fit_and_test(sample, start, scalar, control, tol, held))
-    if is_plain:
-        models.append(_tested(sample, fit, table, control))
-    elif fit.dif.any():
-        partial_table = scalar.with_statuses(dif=FREE * (fit.dif != 0))
-        models.append(fit_and_test(sample, fit, partial_table, control, tol, held))
+    with_equal_intercepts = [(replace(fit, dif=0 * fit.dif), scalar)]
+    if fit.dif.any():
+        with_equal_intercepts.append((fit, scalar.with_statuses(dif=FREE * (fit.dif != 0))))
+    for start, model in with_equal_intercepts:
+        if known is not None and model.has_model_of(known[1].with_choices_of(known[0])):
+            models.append(_tested(sample, *known, control))
+        else:
+            models.append(fit_and_test(sample, start, model, control, tol, held))
     if held.any():
         # The asymptotes get the scalar model's mean design effect, which cancels in every test.
         of_held = held.sum() * models[2].design_effects / (models[2].n_parameters - held.sum())

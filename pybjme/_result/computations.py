@@ -218,10 +218,8 @@ def invariance(sample: Sample, record: Record) -> dict[str, Floats]:
         }
     assert record.grouping is not None
     groups = record.grouping.groups.numbers
-    has_more = record.terms or record.careless or record.table.is_structured
-    has_prior = table.prior_weight or parameters.kinds.has_guessing.any()
-    is_plain = record.converged and not (has_more or has_prior)
-    figures = invariance_models(sample, parameters, table, groups, record.control, tol, is_plain)
+    known = (record.parameters, record.table) if record.converged else None
+    figures = invariance_models(sample, parameters, table, groups, record.control, tol, known)
     if record.careless:
         share_numbers = record.numbering["shares"]
         n_shares = len(np.unique(share_numbers[share_numbers >= 0]))

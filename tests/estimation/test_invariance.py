@@ -274,9 +274,11 @@ def test_a_group_too_small_for_c2_is_named():
     assert "Too small to count: 2." in text_of(fit)
 
 
-def test_the_last_model_of_a_second_order_fit_has_the_fit_s_likelihood():
+def test_the_last_model_of_a_second_order_fit_is_the_fit():
     truth = pybjme.simulate(900, 15, 3, correlation=0.4, n_groups=2)
     lines = [f"{k} =~ {' + '.join(a.index[a != 0])}" for k, a in truth.loadings.items()]
     model = "\n".join([*lines, "G =~ F1 + F2 + F3"])
     fit = pybjme.fit(truth.responses, model=model, groups=truth.groups)
-    assert fit.invariance().log_likelihood.iloc[-1] == pytest.approx(fit.log_likelihood, abs=0.5)
+    last = fit.invariance().iloc[-1]
+    assert last.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.5)
+    np.testing.assert_allclose(last[fit.fit_indices.index], fit.fit_indices, rtol=1e-9)
