@@ -93,7 +93,7 @@ def published_cv(
         def fit(fold: int, penalty: float) -> Iterate:
             return best_of_starts(folds.training[fold], starts, penalty, control).iterate
 
-        return folds.measure(grid, fit)
+        return folds.measure(grid, fit, empty_errors={})
 
     if given_grid is not None:
         curve = stage(0, list(given_grid))

@@ -26,9 +26,6 @@ from pybjme._model.table import ParameterTable
 COARSE_GRID = (0.01, 0.1, 1.0, 10.0, 100.0)
 _PENALTY_RANGE = (1e-4, 1e12)  # the search strides no further than this
 _FLAT_TOLERANCE = 1e-5  # errors that differ by less than this share count as equal
-# Errors of the same empty model differ by less than this share. Where only the first fold was
-# empty, they differed by three to ten times as much.
-_SOLVER_NOISE = 5e-4
 _FEWEST_TO_DRAW = 8  # values of λ; the search often ends after four
 
 
@@ -44,16 +41,8 @@ class ValidationCurve:
 
     @property
     def best(self) -> float:
-        """The λ with the least error, summed over the folds.
-
-        Once λ has zeroed every loading, more of it changes only how soon the solver stops. The path
-        shows that for the first fold alone, so a further λ counts if it clearly lowers the error.
-        """
-        total_errors = self.errors.sum(axis=1)
-        is_all_zero = ~self.path.any(axis=(1, 2))
-        is_no_better = total_errors > (1 - _SOLVER_NOISE) * total_errors[is_all_zero.argmax()]
-        total_errors = np.where((np.cumsum(is_all_zero) > 1) & is_no_better, np.inf, total_errors)
-        return float(self.penalties[total_errors.argmin()])
+        """The λ with the least error, summed over the folds; of several such, the first."""
+        return float(self.penalties[self.errors.sum(axis=1).argmin()])
 
     @property
     def errors_at_best(self) -> Floats:
@@ -121,12 +110,19 @@ class Folds:
         self._workers = sample.workers
 
     def measure(
-        self, penalties: Sequence[float], fit: Callable[[int, float], Iterate]
+        self,
+        penalties: Sequence[float],
+        fit: Callable[[int, float], Iterate],
+        empty_errors: dict[int, float],
     ) -> ValidationCurve:
         """Measure the held-out errors of these values of λ, and return their curve.
 
         `fit(fold, λ)` must return the scores and item parameters fitted to `training[fold]`. The
         fits run side by side.
+
+        A fold without any loading has the same model at every λ, which then changes only how soon
+        the solver stops. So all such fits of a fold get the error of the first one. `empty_errors`
+        has those errors by fold, from any earlier calls, and is updated.
         """
 
         def error_and_loadings(job: tuple[float, int]) -> tuple[float, Floats]:
@@ -138,7 +134,11 @@ class Folds:
 
         n_folds = len(self.training)
         jobs = list(product(penalties, range(n_folds)))
-        errors, loadings = zip(*self._workers.parallel_map(error_and_loadings, jobs), strict=True)
+        measured, loadings = zip(*self._workers.parallel_map(error_and_loadings, jobs), strict=True)
+        errors = [
+            error if slopes.any() else empty_errors.setdefault(fold, error)
+            for (_, fold), error, slopes in zip(jobs, measured, loadings, strict=True)
+        ]
         return ValidationCurve(
             np.array(penalties), np.reshape(errors, (-1, n_folds)), np.array(loadings[::n_folds])
         )
@@ -190,13 +190,14 @@ class Validation:
     ) -> None:
         """Score each fold's respondents under the `start`, which all values of λ then share."""
         self._folds, self._table, self._control, self._tol = folds, table, control, tol
+        self._empty_errors: dict[int, float] = {}
         self._first_passes = folds.training[0].workers.parallel_map(
             lambda training: e_step(training, Iterate(start), POINT), folds.training
         )
 
     def measure(self, penalties: Sequence[float]) -> ValidationCurve:
         """The curve of these values of λ."""
-        return self._folds.measure(penalties, self._fit)
+        return self._folds.measure(penalties, self._fit, self._empty_errors)
 
     def search(self) -> ValidationCurve:
         """Search for the λ with the least held-out error, and return the curve of those tried.
@@ -238,13 +239,13 @@ def _next_penalties(curve: ValidationCurve) -> list[float]:
     These are the best λ's neighbours on the fine grid that have not been measured. If the best λ is
     the smallest or the largest of four or more, it is the next power of ten beyond that end
     instead. The search also ends at an end of five or more values if the two least errors are equal
-    to within _FLAT_TOLERANCE.
+    to within _FLAT_TOLERANCE, unless even the smallest λ leaves no loading.
     """
     totals = curve.errors.sum(axis=1)
     measured = curve.penalties.tolist()
     best = curve.best
     # λ has ceased to matter: the curve is flat at this end.
-    at_end = best in (measured[0], measured[-1]) and len(measured) > 4
+    at_end = best in (measured[0], measured[-1]) and len(measured) > 4 and curve.path[0].any()
     if at_end and np.sort(totals)[1] - totals.min() < _FLAT_TOLERANCE * totals.min():
         return []
     # Still at an end: strides of ten find the decade sooner than the fine grid would.

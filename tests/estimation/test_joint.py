@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from formulas import codes_of, likelihood_gradients, log_posterior, with_holes
@@ -109,9 +111,24 @@ def test_the_grid_widens_to_any_minimum(best):
 
 
 def test_the_walk_leaves_a_plateau_of_empty_models():
-    penalties, errors = np.array([10.0, 50, 100]), np.array([[9.0], [5.001], [5.0]])
+    penalties, errors = np.array([10.0, 50, 100]), np.array([[9.0], [5.0], [5.0]])
     curve = tuning.ValidationCurve(penalties, errors, np.array([1, 0, 0]).reshape(3, 1, 1))
     assert tuning._next_penalties(curve) == [38]
+
+
+def test_the_walk_goes_on_below_penalties_that_all_leave_no_loading():
+    penalties = np.array([1.0, 5, 10, 14, 100])
+    curve = tuning.ValidationCurve(penalties, np.ones((5, 1)), np.zeros((5, 1, 1)))
+    assert tuning._next_penalties(curve) == [0.1]
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+@pytest.mark.parametrize("solve", [partial(pybjme.fit, refine=False), pybjme.fit_published])
+def test_the_first_penalty_that_leaves_no_loading_wins_on_noise(solve):
+    noise = np.random.default_rng(0).integers(0, 4, (300, 8))
+    fit = solve(noise, 1, penalty=[1, 300, 1000, 10_000])
+    assert fit.cv.error[0] > fit.cv.error[1] == fit.cv.error[2] == fit.cv.error[3]
+    assert fit.penalty == 300
 
 
 def test_the_penalty_is_rescaled_from_the_tuning_sample():

@@ -97,7 +97,5 @@ def the_joint_stage_is_a_mode_at_the_best_penalty(ref):
     # The published protocol chooses on the second of two grids, which has folds of its own.
     cv = fit.cv.iloc[len(fit.cv) // 2 :] if "published" in options and not is_grid else fit.cv
     (error,) = cv.error[np.isclose(cv.penalty, fit.penalty)]
-    assert error == cv.error[cv.penalty < 1.001 * fit.penalty].min()
-    # Penalties beyond the first that leaves no loading give the same model again, up to rounding.
-    is_empty = (fit.joint if ref.is_refined else fit).loadings.to_numpy().astype(bool).sum() <= 1
-    assert error <= cv.error.min() * (1 + 5e-4 * is_empty)
+    assert error == cv.error.min()
+    assert (cv.error[cv.penalty < 0.999 * fit.penalty] > error).all()  # of equal ones, the first
