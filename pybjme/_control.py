@@ -257,6 +257,10 @@ class Control:
     weak_loading: float = 0.2
     # Factors that correlate more than this can hardly be told apart.
     merged_correlation: float = 0.95
+    # A trait's zeros are in doubt if its slopes are typically under this many standard errors. Of
+    # 124 simulated fits above it, none had a congruence with the truth under 0.9. Of 110 below it,
+    # 48 had.
+    weak_slopes_z: float = 4.5
 
     # A trait is far from normal if the share `smallest_heap` of the respondents is at one end of
     # its scale, and their odds against those beside them are over `heap_odds` times the model's,

@@ -7,6 +7,7 @@ against its truth in `truth/`.
 import math
 import os
 import re
+from functools import cache
 from hashlib import sha256
 from itertools import combinations
 
@@ -148,7 +149,7 @@ def client():
         yield client
 
 
-def simulated(names, awkward, n_factors, seed, rng):
+def simulated(names, awkward, n_factors, seed, rng, times):
     """The truth, whose responses are category numbers. Long data are sparse, with more items."""
     design = {"n_respondents": 1500, "n_items": 8 * n_factors, "n_factors": n_factors}
     design |= {"n_respondents": 6000, "n_items": 60} if "long" in names else {}
@@ -163,7 +164,8 @@ def simulated(names, awkward, n_factors, seed, rng):
         design["n_items"] = max(design["n_items"], 6 + 8 * n_factors)
     if "response_styles" in names:
         design["n_items"] = max(design["n_items"], 24)
-    truth = pybjme.simulate(**design | design_for(awkward))
+    design |= design_for(awkward)
+    truth = pybjme.simulate(**design | {"n_respondents": times * design["n_respondents"]})
     truth = made_awkward(truth, awkward, design.get("item_type") == "gpcm", rng)
     if {"guessing", "item_type"} <= set(names):
         truth = with_graded_items(truth, rng)
@@ -171,12 +173,13 @@ def simulated(names, awkward, n_factors, seed, rng):
     return truth, truth.responses.mask(is_missing)
 
 
-def make_case(names, awkward, n_factors, seed):
+def make_case(names, awkward, n_factors, seed, times=1):
+    """The truth and the call of `fit`, with `times` the usual number of respondents."""
     rng = np.random.default_rng(seed)
     names = {*names, *(OPTIONS[name].needs for name in names)} & set(VALUES)
     if "omitted" in names and "keys" not in awkward:
         names.add("key")
-    truth, responses = simulated(names, awkward, n_factors, seed, rng)
+    truth, responses = simulated(names, awkward, n_factors, seed, rng, times)
     options = {"n_factors": truth.loadings.filter(like="F").shape[1]}
     for name in sorted(names - {"fixed"}):
         value = VALUES[name][rng.integers(len(VALUES[name]))]
@@ -272,7 +275,8 @@ def has_minor_factor(truth):
     return (slopes[(slopes > 0).sum(axis=1) == 1] >= 1).sum().min() < 3
 
 
-def check_recovery(fit, truth, case, refit):
+def matched_with_truth(fit, truth):
+    """The order and signs that match the fit's factors with the true ones, and the congruences."""
     loadings, true = fit.loadings.loc[truth.loadings.index].to_numpy(), truth.loadings.to_numpy()
     assert loadings.shape == true.shape
     if len(fit.key) > 1:  # one item has a wrong key
@@ -280,18 +284,22 @@ def check_recovery(fit, truth, case, refit):
         loadings, true = np.delete(loadings, 2, axis=0), np.delete(true, 2, axis=0)
     order, signs = match_columns(loadings, true)
     products = (loadings[:, order] * signs * true).sum(axis=0)
-    congruences = (
-        products / np.linalg.norm(loadings[:, order], axis=0) / np.linalg.norm(true, axis=0)
-    )
+    lengths = np.linalg.norm(loadings[:, order], axis=0) * np.linalg.norm(true, axis=0)
+    return order, signs, products / lengths
+
+
+def check_recovery(fit, truth, case, refit, larger):
+    order, signs, congruences = matched_with_truth(fit, truth)
     if fit.method != "refined":
         # The joint mode suits longer tests, and one random start often ends in a poor one.
         assert congruences.min() > {"joint": 0.85, "published": 0.7}[fit.method]
     elif congruences.min() < 0.95:
-        # Only a sample that says little may be that far off, and it must not clearly prefer the
-        # true zeros. The search adds or drops one loading at a time, so it can miss an exchange.
-        zeros = {"pattern": truth.loadings.filter(like="F") != 0, "n_factors": case.n_factors}
-        with_true_zeros = refit(**zeros, model=None, cross_loadings=None)
-        assert fit.bic < with_true_zeros.bic + 2 * np.log(fit.n_respondents)
+        # Only the sample's size may be to blame, and a fit that is far off must say so.
+        assert matched_with_truth(*larger())[2].min() > 0.95
+        for factor in fit.loadings.columns[order][congruences <= 0.9]:
+            assert re.search(
+                rf"which items load on [^.]*'{factor}'|{factor} has collapsed", str(fit.warnings)
+            )
     if truth.facets is not None and len(wrong := {*fit.facets.item} ^ {*truth.facets.item}) > 2:
         # The search may miss one facet that hardly joins any two of its items.
         given = refit(facets=truth.facets).facets.set_index("item")
@@ -336,6 +344,13 @@ def test_a_combination_is_refused_by_name_or_right(
         others = {name: value for name, value in (options | changes).items() if value is not None}
         return fitted(data, others, None)
 
+    @cache
+    def larger():
+        """The fit of the same call to four times the respondents, and their truth."""
+        large_truth, large = make_case(names, awkward, n_factors, seed, times=4)
+        n_found = {} if "model" in options else {"n_factors": case.n_factors}
+        return fitted(large.data, large.options | n_found, None), large_truth
+
     if fit.factor_choice is not None and fit.n_factors < case.n_factors:
         # The rule counts the major factors, and its table must show what it passed over.
         by_bic = fit.factor_choice.set_index("n_factors").bic
@@ -344,8 +359,9 @@ def test_a_combination_is_refused_by_name_or_right(
         fit = refit()
     if {"fixed", "categories"} <= set(names):
         assert "more steps than in the bank" in str(fit.warnings)
-    check_recovery(fit, truth, case, refit)
-    reference, failures = Reference(fit, case.sample_of(fit), case, refit, pybjme.compare_fits), []
+    check_recovery(fit, truth, case, refit, larger)
+    reference = Reference(fit, case.sample_of(fit), case, refit, pybjme.compare_fits, larger)
+    failures = []
     for check in dict.fromkeys(CHECKS.values()):
         try:
             check(reference)

@@ -28,6 +28,7 @@ from pybjme._fitting.request import Model, Settings
 from pybjme._fitting.saved_settings import saved_settings
 from pybjme._fitting.structure import Structure
 from pybjme._fitting.survey import survey_notes
+from pybjme._fitting.weak_structure import with_weak_structure_warning
 from pybjme._model.factors import canonical_order
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import numbering_of
@@ -128,6 +129,7 @@ def fit_refined(
     notes += (*survey_notes(responses), *booklet_notes(plan.data_issues))
     notes += facet_notes(plan.facet_change, control, has_bank=model.bank is not None)
     record = replace(record, notes=record.notes + notes)
+    record = with_weak_structure_warning(sample, record)
     record, drift = with_drift(sample, record, model)
     return with_prior_note(sample, record, drift | _by_products(record, plan, end, table, model))
 

@@ -27,11 +27,11 @@ class Reference:
     """A fit, with all that it is held against.
 
     `case` has the data and their truth, `refit` fits them with other options, and `compare` is
-    `compare_fits`.
+    `compare_fits`. `larger` gives the fit of the same call to a larger sample, and its truth.
     """
 
-    def __init__(self, fit, sample, case, refit, compare, effort=1):
-        self._effort = effort
+    def __init__(self, fit, sample, case, refit, compare, larger=None, effort=1):
+        self._effort, self.larger = effort, larger
         self.fit, self.sample, self.case = fit, sample, case
         self.refit, self.compare, self.is_refined = refit, compare, fit.method == "refined"
         self.model, self.k = Model(fit, sample), fit.n_factors

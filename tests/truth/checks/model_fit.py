@@ -92,12 +92,19 @@ def the_respondents_of_a_true_model_fit(ref):
 def the_resamples_vary_as_the_errors_say(ref):
     if "stability" not in ref.sample.options:
         return
-    found, fit = ref.fit.stability(ref.sample.options["stability"]), ref.fit
+
+    def width_and_congruence(fit):
+        found = fit.stability(ref.sample.options["stability"])
+        widths = ((found.upper - found.lower) / fit.loadings_se)[found.selected == 1]
+        return widths.median(axis=None), found.congruence.min()
+
     # Of ten resamples the limits are the extremes, which lie about three standard errors apart.
-    widths = ((found.upper - found.lower) / fit.loadings_se)[found.selected == 1]
-    assert widths.median(axis=None) > 2.2
-    # The standard errors take the factors and the zeros as they were found. Where a factor is
-    # poorly measured the resamples find others, and rightly vary more.
-    if fit.reliability.min() > 0.6:
-        assert found.congruence.min() > 0.85  # one resample of ten may lose a factor
-        assert widths.median(axis=None) < 4.5 or found.congruence.min() < 0.9
+    width, congruence = width_and_congruence(ref.fit)
+    assert width > 2.2
+    if width >= 4.5 or congruence <= 0.9:
+        # The standard errors take the zeros as given. Resamples that find others rightly vary
+        # more, but that must end in a larger sample.
+        assert len(ref.fit.stability(ref.sample.options["stability"]).doubtful)
+        width, congruence = width_and_congruence(ref.larger()[0])
+    assert 2.2 < width < 4.5
+    assert congruence > 0.9
