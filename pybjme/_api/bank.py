@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pybjme._assessment.change import own_items
 from pybjme._assessment.reliability import scale_keys
 from pybjme._bank.calibration import Calibration
 from pybjme._bank.linking import LINK_METHODS, link
@@ -154,13 +155,19 @@ class Bank:
         Returns
         -------
         DataFrame
-            As `Fit.change`, it has a row for each respondent, later wave and factor with answers.
-            The columns are `change`, `se`, and `is_reliable` for a change of over 1.96 errors.
+            It has a row for each respondent, later wave and factor. A wave counts for a factor if
+            one of its own items was answered, which are those that load most on it. Beside `change`
+            and `se`, `is_reliable` marks a change of over 1.96 errors that stays so without the
+            prior's pull on the two scores. `baseline` is the first wave that counts, and
+            `n_items_baseline` and `n_items` are the numbers of own items answered then and later.
         """
         unit = checked_scale(scale)[1]
         reading |= {"waves": waves, "respondent": respondent}
         responses = read_waves_for_bank(data, self._calibration.codebook, items, **reading)
-        return bank_change(self._of_items(responses), responses, unit)
+        traits = self._calibration.parameters.traits
+        is_own = own_items(traits.standardized, 0 if "general" in traits.roles else None)
+        is_own = is_own[self._items.get_indexer(list(responses.items))]
+        return bank_change(self._of_items(responses), responses, is_own, unit)
 
     def score_table(
         self,

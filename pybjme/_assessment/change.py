@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pybjme._assessment.reliability import scale_keys
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
 from pybjme._integration.posterior import Posterior
@@ -17,6 +18,16 @@ from pybjme._kernels.layout import Floats, unpack_triangles
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import Marks
 from pybjme._model.waves import WaveLayout
+
+
+def own_items(loadings: Floats, general: int | None = None) -> Marks:
+    """Mark the items (J, K) by which each factor counts as measured: those that load most on it.
+
+    A cross-loading alone leaves a score near the prior's mean, which would pass for a change. The
+    factor with the index `general` has all items, and one without any has all that load on it.
+    """
+    is_own = scale_keys(loadings, general) != 0
+    return np.where(is_own.any(axis=0), is_own, loadings != 0)
 
 
 def individual_change(
@@ -31,17 +42,18 @@ def individual_change(
 
     They are the mean and the standard deviation of the normal distribution closest to the
     posterior. `has_answer` (N, I) marks the answers to each item at each wave. A trait's first wave
-    is the first at which the respondent answered one of its items. That wave is NaN, and so are
+    is the first at which the respondent answered one of its own items. That wave is NaN, and so are
     those without such an answer. The `sample` has no groups and no covariates.
     """
     model = _with_common_prior(layout, parameters, group_sizes)
+    is_own = own_items(model.standardized[:, : model.n_dense])
     model = replace(model, loadings=model.loadings * ~is_shifted[layout.items, None])
-    n_waves, n_dense = layout.n_waves, model.n_dense
+    n_waves = layout.n_waves
     moments = np.concatenate(sample.add_up(_block_moments, None, model, n_waves))
     moments = sample.by_respondent(moments).astype(np.float64)
     means, covariances = moments[:, :, 0], moments[:, :, 1:]  # (N, K, T) and (N, K, T, T)
 
-    is_measured = has_answer @ (model.loadings[:, :n_dense] != 0)
+    is_measured = has_answer @ (is_own & ~is_shifted[layout.items, None])
     is_measured = is_measured.reshape(len(means), n_waves, -1).swapaxes(1, 2)
     firsts = is_measured.argmax(axis=2, keepdims=True)
     variances = covariances.diagonal(axis1=2, axis2=3)

@@ -8,18 +8,26 @@ import pandas as pd
 from pybjme._bank.calibration import Calibration
 from pybjme._control import Control
 from pybjme._errors import DataWarning, InputError, warn
+from pybjme._kernels.layout import Floats
+from pybjme._model.table import Marks
 from pybjme._responses import Responses
 from pybjme._responses.parts import all_codes
 from pybjme._result.scoring import estimate_scores
-from pybjme._result.waves import change_table
-from pybjme._wording import arg, count, listing
+from pybjme._result.waves import RELIABLE_FROM, change_table
+from pybjme._wording import arg, count, listing, show
+
+# With guessing a posterior can be wider than the prior. Its answers then count as all but silent.
+_LEAST_INFORMATION = 1e-6
 
 
-def bank_change(calibration: Calibration, responses: Responses, unit: float) -> pd.DataFrame:
+def bank_change(
+    calibration: Calibration, responses: Responses, is_own: Marks, unit: float
+) -> pd.DataFrame:
     """The table of `Bank.change`, from responses with waves to just the calibration's items.
 
     The figures are the mean and the standard deviation of the change's posterior, when each wave
     has the bank's population as its prior. They are multiplied by the reporting scale's `unit`.
+    `is_own` marks each factor's own items, one of which must be answered for a wave to count.
     """
     occasions = responses.occasions
     assert occasions is not None
@@ -30,26 +38,74 @@ def bank_change(calibration: Calibration, responses: Responses, unit: float) -> 
         )
     # With correlated factors, a change in one would pass for a change in the others.
     parameters, k = calibration.parameters, len(calibration.factors)
-    variances = np.diag(parameters.covariance.diagonal())
-    parameters = parameters.with_covariance(variances, parameters.prior.means[0])
+    centres, variances = parameters.prior.means[0], parameters.covariance.diagonal()
+    parameters = parameters.with_covariance(np.diag(variances), centres)
     scores = estimate_scores(parameters, replace(responses, occasions=None), "eap", Control())[0]
 
     shape = (len(occasions.respondents), len(occasions.waves), k)
-    means, errors = np.full((2, *shape), np.nan)
     places = occasions.respondent_numbers, occasions.wave_numbers
-    is_measured = (all_codes(responses.parts) > 0) @ (parameters.loadings[:, :k] != 0)
-    means[places] = np.where(is_measured, scores.means[:, :k], np.nan)
-    errors[places] = scores.errors[:, :k]
+    n_answered = np.zeros(shape, int)
+    n_answered[places] = (all_codes(responses.parts) > 0) @ is_own.astype(np.float32)
+    # The scores and their errors are standardised by the population.
+    sds = np.sqrt(variances[:k])
+    means, errors = np.full((2, *shape), np.nan)
+    means[places] = (scores.means[:, :k] - centres[:k]) / sds
+    errors[places] = scores.errors[:, :k] / sds
 
-    firsts = (~np.isnan(means)).argmax(axis=1, keepdims=True)
-    changes = means - np.take_along_axis(means, firsts, axis=1)
-    np.put_along_axis(changes, firsts, np.nan, axis=1)
-    errors = np.hypot(errors, np.take_along_axis(errors, firsts, axis=1))
-    if (is_absent := np.isnan(changes).all(axis=(1, 2))).any():
+    is_measured = n_answered > 0
+    baselines = is_measured.argmax(axis=1, keepdims=True)
+    has_row = is_measured & (np.arange(shape[1])[:, None] > baselines)
+    first_means, first_errors, first_answered = (
+        np.take_along_axis(values, baselines, axis=1) for values in (means, errors, n_answered)
+    )
+    changes = np.where(has_row, means - first_means, np.nan)
+    unshrunk = _unshrunk_z(first_means, first_errors, means, errors)
+    factors = pd.Index(calibration.factors, tupleize_cols=False)
+    _warn_of_lost_rows(is_measured, has_row, occasions.respondents, factors)
+
+    change_errors = np.hypot(errors, first_errors)
+    table = change_table(unit * sds * changes, unit * sds * change_errors, occasions, factors)
+    return table.assign(
+        is_reliable=table.is_reliable & ((np.sign(changes) * unshrunk)[has_row] > RELIABLE_FROM),
+        baseline=occasions.wave_index[np.broadcast_to(baselines, shape)[has_row]],
+        n_items_baseline=np.broadcast_to(first_answered, shape)[has_row],
+        n_items=n_answered[has_row],
+    )
+
+
+def _unshrunk_z(first_means: Floats, first_errors: Floats, means: Floats, errors: Floats) -> Floats:
+    """Wald's z of the change, after the standard normal prior is divided out of both posteriors.
+
+    The prior draws the score of a short form further toward the mean than that of a long one, and
+    the difference passes for change. A posterior with the mean m and the variance v leaves a
+    likelihood with the information I = 1 / v − 1 and its peak at m / (v I), which has no such pull.
+    """
+    before, after = (np.maximum(e**-2 - 1, _LEAST_INFORMATION) for e in (first_errors, errors))
+    difference = means / (errors**2 * after) - first_means / (first_errors**2 * before)
+    return difference / np.sqrt(1 / before + 1 / after)
+
+
+def _warn_of_lost_rows(
+    is_measured: Marks, has_row: Marks, respondents: pd.Index, factors: pd.Index
+) -> None:
+    """Name those without any row, and by factor those who lack some. The masks are (N, T, K)."""
+    if (is_absent := ~has_row.any(axis=(1, 2))).any():
         warn(
             f"There is no change for {count(int(is_absent.sum()), 'respondent')} without answers "
-            f"at two waves: {listing(occasions.respondents[is_absent], 6)}.",
+            f"to a factor's own items at two waves: {listing(respondents[is_absent], 6)}.",
             DataWarning,
         )
-    factors = pd.Index(calibration.factors, tupleize_cols=False)
-    return change_table(unit * changes, unit * errors, occasions, factors)
+    is_skipped = is_measured.any(axis=2, keepdims=True) & ~is_measured
+    has_lost = is_skipped.any(axis=1) & ~is_absent[:, None]
+    losses = [
+        f"{show(factor)} for {count(int(lost.sum()), 'respondent')} "
+        f"({listing(respondents[lost], 6)})"
+        for factor, lost in zip(factors, has_lost.T, strict=True)
+        if lost.any()
+    ]
+    if losses:
+        warn(
+            "A wave does not count for a factor if none of the items that load most on it was "
+            f"answered. So there are fewer rows of {'; '.join(losses)}.",
+            DataWarning,
+        )

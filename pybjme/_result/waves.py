@@ -19,7 +19,7 @@ from pybjme._result.record import Record, Waves
 from pybjme._result.results import Results
 from pybjme._result.wave_moments import known_means, known_pairs
 
-_RELIABLE_FROM = ndtri(0.975)  # standard errors
+RELIABLE_FROM = ndtri(0.975)  # standard errors
 
 
 def change_table(
@@ -30,7 +30,7 @@ def change_table(
     levels: Any = [occasions.respondents, occasions.wave_index, factors]
     index = pd.MultiIndex(levels, list(places), names=["respondent", "wave", "factor"])
     table = pd.DataFrame({"change": changes[places], "se": errors[places]}, index)
-    return table.assign(is_reliable=table.change.abs() > _RELIABLE_FROM * table.se)
+    return table.assign(is_reliable=table.change.abs() > RELIABLE_FROM * table.se)
 
 
 class WaveAttributes(Estimates):
@@ -117,9 +117,10 @@ class WaveAttributes(Estimates):
     def change(self) -> pd.DataFrame | None:
         """Each respondent's change since their first wave, by respondent, wave and factor.
 
-        There is a row for each later wave at which they answered items of the factor. `change` is
-        in the units of `wave_means`, and `se` is its error. It `is_reliable` if it exceeds 1.96
-        errors. It rests on their own answers alone, so the same answers twice are a change of zero.
+        There is a row for each later wave at which they answered an item that loads most on the
+        factor. `change` is in the units of `wave_means`, and `se` is its error. It `is_reliable` if
+        it exceeds 1.96 errors. It rests on their own answers alone, so the same answers twice are a
+        change of zero.
         """
         if (waves := self._record.waves) is None:
             return None

@@ -240,7 +240,7 @@ def _change(
     responses = _with_waves(responses, data, reading)
     assert responses.occasions is not None
     table = fit.change(responses, scale=scale, items=list(responses.items))
-    return keyed_frame(table, responses.occasions.waves)
+    return keyed_frame(table, responses.occasions.waves, "baseline")
 
 
 def _occasions_again(source: Any, model: Any, reading: dict[str, Any]) -> Responses:

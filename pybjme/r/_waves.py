@@ -34,8 +34,11 @@ def wave_column(labels: Any, waves: Any) -> Tagged:
     return Tagged(names.value[numbers], names.attributes)
 
 
-def keyed_frame(table: pd.DataFrame, waves: Any) -> Tagged:
-    """A table as an R data frame whose first columns are the levels of its index."""
+def keyed_frame(table: pd.DataFrame, waves: Any, baseline: str | None = None) -> Tagged:
+    """A table as an R data frame whose first columns are the levels of its index.
+
+    `baseline` names any column that holds waves too.
+    """
     keys: list[Any] = []
     for level, name in enumerate(table.index.names):
         labels = table.index.get_level_values(level)
@@ -46,6 +49,8 @@ def keyed_frame(table: pd.DataFrame, waves: Any) -> Tagged:
         else:
             keys.append(strings(labels))
     columns = [*keys, *(column.to_numpy() for _, column in table.items())]
+    if baseline is not None:
+        columns[len(keys) + list(table).index(baseline)] = wave_column(table[baseline], waves)
     # The names are set apart from the columns, since a factor may be named like a level.
     names = strings([*table.index.names, *table.columns])
     attributes = {"class": "data.frame", "row.names": np.arange(1, len(table) + 1), "names": names}

@@ -209,7 +209,8 @@ score_table <- function(x, items = NULL, scale = c(0, 1), factor = NULL, reverse
 #' Reliable change on a bank's scale
 #'
 #' Each respondent's change since their first wave is the difference of two `"eap"` scores. It is
-#' reliable if it exceeds 1.96 times the root of the sum of their squared errors. Several factors
+#' reliable if it exceeds 1.96 times the root of the sum of their squared errors, and stays so
+#' without the prior's pull on the two scores, which is stronger on a shorter form. Several factors
 #' are taken as uncorrelated here, so that a change in one does not pass for a change in another.
 #'
 #' @param bank A bank from `item_bank()`.
@@ -218,8 +219,10 @@ score_table <- function(x, items = NULL, scale = c(0, 1), factor = NULL, reverse
 #'   columns' names, as in `bjme()`.
 #' @param scale,items As in `predict()` for a bank.
 #' @param ... `wave_order`, `missing`, and the options for a file or for long data.
-#' @return A data frame like the `change` of a fit with waves. Its columns are `respondent`, `wave`,
-#'   `factor`, `change`, `se` and `is_reliable`.
+#' @return A data frame with the columns `respondent`, `wave`, `factor`, `change`, `se` and
+#'   `is_reliable`. A wave counts for a factor if one of its own items was answered, which are those
+#'   that load most on it. `baseline` is the first wave that counts, and `n_items_baseline` and
+#'   `n_items` are the numbers of own items answered then and at `wave`.
 #' @examplesIf pybjme_available()
 #' table <- data.frame(item = c("sad", "tired"), a = c(2.8, 1.4), b1 = c(0.1, -0.8), b2 = 1.2)
 #' visits <- data.frame(id = "P1", week = c(0, 8), sad = c(3, 1), tired = c(3, 1))

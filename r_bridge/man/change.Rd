@@ -19,12 +19,15 @@ columns' names, as in \code{bjme()}.}
 \item{...}{\code{wave_order}, \code{missing}, and the options for a file or for long data.}
 }
 \value{
-A data frame like the \code{change} of a fit with waves. Its columns are \code{respondent}, \code{wave},
-\code{factor}, \code{change}, \code{se} and \code{is_reliable}.
+A data frame with the columns \code{respondent}, \code{wave}, \code{factor}, \code{change}, \code{se} and
+\code{is_reliable}. A wave counts for a factor if one of its own items was answered, which are those
+that load most on it. \code{baseline} is the first wave that counts, and \code{n_items_baseline} and
+\code{n_items} are the numbers of own items answered then and at \code{wave}.
 }
 \description{
 Each respondent's change since their first wave is the difference of two \code{"eap"} scores. It is
-reliable if it exceeds 1.96 times the root of the sum of their squared errors. Several factors
+reliable if it exceeds 1.96 times the root of the sum of their squared errors, and stays so
+without the prior's pull on the two scores, which is stronger on a shorter form. Several factors
 are taken as uncorrelated here, so that a change in one does not pass for a change in another.
 }
 \examples{

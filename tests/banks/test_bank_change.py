@@ -48,20 +48,57 @@ def test_change_counts_from_the_first_wave_with_answers():
     assert list(table.index) == [(0, 1, "F1"), (0, 2, "F1"), (1, 2, "F1")]
     expected = [10 * (m2 - m1), 10 * np.sqrt(v1 + v2)]
     np.testing.assert_allclose(table.iloc[2][["change", "se"]].astype(float), expected, rtol=1e-3)
+    assert list(table.baseline) == [0, 0, 1]
 
 
 @pytest.mark.parametrize(
-    ("before", "after", "most"),
-    [(ITEMS, ITEMS, 0.055), (ITEMS[::4], ITEMS[::4], 0.055), (ITEMS, ITEMS[::4], 0.07)],
+    ("before", "after"),
+    [
+        (ITEMS, ITEMS),
+        (ITEMS[::4], ITEMS[::4]),
+        (ITEMS, ITEMS[::4]),
+        (ITEMS, ITEMS[1:2]),
+        (ITEMS[4:5], ITEMS),
+    ],
 )
-def test_few_of_the_unchanged_are_called_reliable(before, after, most):
+def test_few_of_the_unchanged_are_called_reliable(before, after):
     theta = np.repeat(np.arange(-2.0, 4), 5000)[:, None]
     data = visits(theta, theta)
     for week, asked in enumerate([before, after]):
         data[ITEMS] = data[ITEMS].mask(np.outer(data.week == week, ~np.isin(ITEMS, asked)))
-    shares = BANK.change(data, **BY_WEEK).is_reliable.groupby(theta.ravel()).mean()
-    print(shares.round(3).to_dict())
-    assert 0.02 < shares.max() < most
+    table = BANK.change(data, **BY_WEEK)
+    by_level = table[["is_reliable", "change"]].groupby(theta.ravel()).mean()
+    print(f"\n{len(before)} items and then {len(after)}\n{by_level.round(3).T}")
+    assert 0.02 < by_level.is_reliable.max() < 0.06
+    assert {*table.n_items_baseline, *table.n_items} == {len(before), len(after)}
+    assert table.n_items.iloc[0] == len(after)
+
+
+def test_the_verdict_does_not_depend_on_the_banks_origin_and_unit():
+    data = visits(np.full((300, 1), 2.0), np.full((300, 1), 0.5))
+    data.loc[data.week == 1, ITEMS[1:]] = np.nan
+    moved = (3 + 2 * TABLE).assign(a=SLOPES / 2)
+    bank = pybjme.item_bank(moved, [0, 1, 2, 3], factor_means=[3], factor_cov=[[4]])
+    table, expected = bank.change(data, **BY_WEEK), BANK.change(data, **BY_WEEK, scale=(3, 2))
+    pd.testing.assert_frame_equal(table, expected, atol=1e-3)
+    assert 0.1 < table.is_reliable.mean() < (table.change.abs() > 1.96 * table.se).mean()
+
+
+def test_a_cross_loading_does_not_measure_a_factor():
+    is_first = np.arange(9) < 5
+    table = pd.DataFrame(-SLOPES[:, None] * STEPS, ITEMS, ["d1", "d2", "d3"])
+    table = table.assign(a1=SLOPES * is_first, a2=np.where(is_first, 0.4, SLOPES))
+    bank = pybjme.item_bank(table, [0, 1, 2, 3])
+    data = visits(*np.full((3, 3, 1), 2.0))
+    data.loc[[0, 7], ITEMS[5:]] = np.nan
+    with pytest.warns(DataWarning, match=r"fewer rows of 'F2' for 2 respondents \(0, 1\)\."):
+        changes = bank.change(data[data.columns[::-1]], **BY_WEEK)
+    second = changes.xs("F2", level="factor")
+    assert second.baseline.to_dict() == {(0, 2): 1, (1, 1): 0, (2, 1): 0, (2, 2): 0}
+    assert set(second.n_items) == {4}
+    assert len(changes.xs("F1", level="factor")) == 6
+    with pytest.warns(DataWarning, match="fewer rows of 'F2' for 3"):
+        assert len(bank.change(data, **BY_WEEK, items=ITEMS[:5])) == 6
 
 
 def test_a_change_in_one_factor_does_not_pass_for_one_in_another():
@@ -84,7 +121,7 @@ def test_every_layout_and_the_command_agree(tmp_path, monkeypatch, capsys):
     wide.columns = [f"{item}_{['pre', 'post'][week]}" for item, week in wide.columns]
     long = data.melt(["id", "week"], var_name="item", value_name="response")
     for table in (
-        BANK.change(wide, waves=["pre", "post"]),
+        BANK.change(wide, waves=["pre", "post"]).assign(baseline=lambda t: t.baseline != "pre"),
         BANK.change(long, long=True, **BY_WEEK),
     ):
         np.testing.assert_allclose(table.to_numpy(float), expected, atol=1e-5)

@@ -321,3 +321,15 @@ def test_data_that_cannot_show_a_change_are_refused(small):
         fitted(data.assign(id=range(len(data))))
     with pytest.raises(InputError, match="does not take a fit with waves"):
         fit.stability()
+
+
+def test_a_cross_loading_gives_no_change():
+    panel = draw(Design(400, 8, 2, 2, 3), 0)
+    data, pattern = panel.data.copy(), pd.DataFrame(panel.pattern).astype(float)
+    own = data.filter(like="q").columns[pattern.iloc[:, 1] != 0]
+    pattern.iloc[:, 1] = 1
+    pattern.iloc[np.flatnonzero(pattern.iloc[:, 0])[0], 1] = 0
+    data[own] = data[own].mask((data.wave == 2) & (data.id < 50), axis=0)
+    rows = fitted(data, None, pattern=pattern.to_numpy(), dif=False).change.reset_index()
+    assert set(rows[rows.respondent < 50].factor) == {"F1"}
+    assert set(rows.factor) == {"F1", "F2"}

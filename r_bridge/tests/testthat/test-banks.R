@@ -149,10 +149,13 @@ test_that("change() is the difference of two scores, with R's ids and waves", {
   scores <- predict(bank, visits[3:4], se = TRUE, scale = c(50, 10))
   expected <- data.frame(
     respondent = "P1", wave = 8, factor = "F1", change = unname(diff(scores[, 1])),
-    se = sqrt(sum(scores[, 2]^2)), is_reliable = TRUE
+    se = sqrt(sum(scores[, 2]^2)), is_reliable = TRUE, baseline = 0, n_items_baseline = 2,
+    n_items = 2
   )
   expect_equal(change(bank, visits, "week", "id", scale = c(50, 10)), expected)
   wide <- data.frame(sad_pre = c(3, 3), sad_post = c(1, 3))
   expect_equal(change(bank, wide, c("pre", "post"))$respondent, 1:2)
+  waves <- c("pre", "post")
+  expect_equal(change(bank, wide, waves)$baseline, factor(c("pre", "pre"), waves))
   expect_error(predict(bank, visits, waves = "week"), "change(bank, data)", fixed = TRUE)
 })
