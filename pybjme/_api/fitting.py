@@ -186,7 +186,8 @@ def fit(
         True finds small sets of items that share more than the traits explain, such as facets and
         twin items, and fits each as a minor factor that is uncorrelated with all others. A mapping
         of names to items, selected as by `items`, fixes the sets, and so does a table with the
-        columns "facet" and "item", such as `Fit.facets`. An item is in one set at most.
+        columns "facet" and "item", such as `Fit.facets`. An item is in one set at most. Facets
+        that `model` has are kept whatever this is, and may only be repeated here.
     groups : column name or array of shape (N,), optional
         Each respondent's group. All groups share the loading structure, and each has its own factor
         means and covariances.
@@ -363,8 +364,6 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
         read = fixed.recoded(read)
         options = fixed.options(options, read)
     model, responses = _build_model(read, named, fixed, options)
-    if isinstance(named, ModelOfFit):
-        model = named.with_warning(model, read)
     if fixed is not None and named is None and isinstance(arguments["n_factors"], str):
         warning = (
             f"With {arg.fixed:name}, {arg.n_factors('auto')} chooses nothing, and takes the "
@@ -414,6 +413,8 @@ def _build_model(
         if fixed is not None:
             model = with_bank_pattern(fixed, model)
     else:
+        if isinstance(named, ModelOfFit):
+            named.refuse_left_out(read)
         model = read_named_model(named, read, options)
         facets = named_facets(named, read, facets)
         if "acquiescence" in named.roles.values():
@@ -433,6 +434,8 @@ def _build_model(
     model, responses = with_covariates(model, with_relative_weights(responses), outcomes)
     if named is not None:
         model = with_statements(model, named, responses, options)
+    if isinstance(named, ModelOfFit):
+        model = named.completed(model, read)
     if fixed is not None:
         model = with_fixed_items(fixed, model, responses.items)
     if model.specification is not None:

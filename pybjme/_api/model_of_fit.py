@@ -1,7 +1,7 @@
 """A fit as the option `model`: the structure that it found, to be confirmed on other answers.
 
 The structure is which items load on which factors, each factor's direction, and any general factor,
-facets and acquiescence. No estimate is carried over.
+facets and acquiescence. The key of the sums comes with it. No estimate is carried over.
 """
 
 from collections.abc import Hashable, Mapping
@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from pybjme._errors import InputError
+from pybjme._files.cells import fold
 from pybjme._fitting.request import Model
 from pybjme._model.table import FIXED
-from pybjme._responses import Responses
+from pybjme._responses import Codebook, Responses
+from pybjme._responses.responses import item_columns
 from pybjme._responses.selection import Columns
 from pybjme._result.record import Record
 from pybjme._syntax.named_model import NamedModel, position_of
@@ -71,8 +73,46 @@ class ModelOfFit(NamedModel):
             )
         return {**given, "general_factor": given["general_factor"] or has_general}
 
-    def with_warning(self, model: Model, responses: Responses) -> Model:
-        """Add to the call's `model` a warning of options that the fit had, and the call lacks."""
+    def refuse_left_out(self, responses: Responses) -> None:
+        """Refuse responses that were read without some item that loads on one of the factors."""
+        record, columns = self._record, item_columns(responses)
+        is_needed = record.parameters.loadings[:, int(record.table.has_general) :].any(axis=1)
+        left_out = [
+            item
+            for item, needed in zip(record.codebook.items, is_needed, strict=True)
+            if needed and columns.get(item) is None and not columns.why_left_out(item)
+        ]
+        if left_out:
+            raise InputError(
+                f"{arg.items:name} leaves out {listing(left_out)}, which the fit in "
+                f"{arg.model:name} has. Choose all its items, or make it again with fewer."
+            )
+
+    def completed(self, model: Model, responses: Responses) -> Model:
+        """Give the call's `model` the fit's key and signs, and warnings of what else differs."""
+        record, specification = self._record, model.specification
+        assert specification is not None
+        traits = record.table.having("trait")
+        keys = np.zeros((responses.n_items, len(traits)))
+        carried = np.zeros((responses.n_items, 1 + len(traits)))
+        signs = np.sign(record.parameters.traits.loadings)
+        # A row here for each of the fit's items, or None.
+        rows = list(map(item_columns(responses).get, record.codebook.items))
+        for j, row in enumerate(rows):
+            if row is not None:
+                keys[row] = record.keys[j, traits]
+                carried[row, -signs.shape[1] :] = signs[j]
+        named = specification.named._replace(keys=keys, is_key=True, carried=carried)
+        warnings = self._about_options(model, responses)
+        warnings += _about_categories(record.codebook, responses.codebook, rows)
+        return replace(
+            model,
+            specification=replace(specification, named=named, first_indicators=()),
+            warnings=(*model.warnings, *warnings),
+        )
+
+    def _about_options(self, model: Model, responses: Responses) -> list[str]:
+        """Warnings of the options that the fit had, and the call lacks."""
         record = self._record
         had_and_has = {
             "item_type": (
@@ -84,21 +124,47 @@ class ModelOfFit(NamedModel):
                 "careless" in record.response_styles,
                 "careless" in model.response_styles,
             ),
-            "factor_cov": (
-                record.settings.get("factor_cov") not in (None, "polychoric", "psych")
-                and not record.table.has_general,
-                model.covariance_kind not in ("polychoric", "psych"),
-            ),
         }
-        lacked = [name for name, (had, has) in had_and_has.items() if had and not has]
-        if not lacked:
-            return model
-        options = in_a_row(f"{Option(name):name}" for name in lacked)
-        warning = (
-            f"{arg.model:name} takes only a fit's structure. That fit also had {options}, which "
-            "this one lacks. Give the same again if you want the same model."
-        )
-        return replace(model, warnings=(*model.warnings, warning))
+        warnings = []
+        if lacked := [name for name, (had, has) in had_and_has.items() if had and not has]:
+            options = in_a_row(f"{Option(name):name}" for name in lacked)
+            warnings.append(
+                f"{arg.model:name} takes only a fit's structure. That fit also had {options}, "
+                "which this one lacks. Give the same again if you want the same model."
+            )
+        # A fit does not say whether the option or its model's text fixed them.
+        kind = record.settings.get("factor_cov")
+        was_fixed = kind not in (None, "polychoric", "psych") and not record.table.has_general
+        if was_fixed and model.covariance_kind in ("polychoric", "psych"):
+            is_zero = kind == "identity"
+            cure = f"{arg.factor_cov('identity')}" if is_zero else f"them as {arg.factor_cov}"
+            warnings.append(
+                f"The factors' covariances were fixed{' at zero' * is_zero} in the fit in "
+                f"{arg.model:name}, and are estimated here. To keep them fixed, give {cure}."
+            )
+        return warnings
+
+
+def _about_categories(first: Codebook, new: Codebook, rows: list[int | None]) -> list[str]:
+    """One warning, or none, of the items whose answers the `new` codebook has in another order.
+
+    `rows` has the position there of each item of the `first`. Only common answers are compared.
+    """
+    reordered = []
+    for j, row in enumerate(rows):
+        if row is None:
+            continue
+        before, now = (list(map(fold, c)) for c in (first.categories[j], new.categories[row]))
+        if [code for code in before if code in now] != [code for code in now if code in before]:
+            reordered.append(j)
+    if not reordered:
+        return []
+    items = [first.items[j] for j in reordered]
+    example = arg.categories({items[0]: list(first.whole_scale(reordered[0]))})
+    return [
+        f"The answers to {listing(items)} have another order than in the fit in {arg.model:name}, "
+        f"whose order is not carried over. To keep it, give it again, as in {example}."
+    ]
 
 
 def _refuse_more_than_structure(record: Record) -> None:
@@ -146,7 +212,7 @@ def _refuse_more_than_structure(record: Record) -> None:
 
 
 def _as_keys(record: Record) -> dict[Hashable, list[Any]] | None:
-    """The keys from which a fit was made, if it has nothing else; they also define its sums."""
+    """Each factor's items, if a fit has nothing but its keys. So any name of a factor is kept."""
     named, parameters = record.table.named, record.parameters
     if named is None or not named.is_key or parameters.n_factors > parameters.n_traits:
         return None
@@ -155,28 +221,23 @@ def _as_keys(record: Record) -> dict[Hashable, list[Any]] | None:
         return None
     items = record.codebook.items
     return {
-        record.factors[k]: [f"-{items[j]}" if key[j] < 0 else items[j] for j in np.flatnonzero(key)]
+        record.factors[k]: [items[j] for j in np.flatnonzero(key)]
         for k, key in zip(traits, named.keys.T, strict=True)
     }
 
 
 def _as_syntax(record: Record) -> str:
-    """A fit's structure in lavaan's syntax, without any general factor.
-
-    Each trait's strongest item is its marker, as that is the least likely to change its sign.
-    """
+    """A fit's structure in lavaan's syntax, without any general factor."""
     parameters, items = record.parameters, record.codebook.items
     lines = []
     for k, (name, role) in enumerate(zip(record.all_factors, parameters.roles, strict=True)):
-        loadings = parameters.standardized[:, k]
-        members = np.flatnonzero(loadings)
+        members = np.flatnonzero(parameters.loadings[:, k])
         if role == "trait":
-            members = members[np.argsort(-np.abs(loadings[members]), kind="stable")]
-            comment = "marker" if loadings[members[0]] > 0 else "negative marker"
+            comment = ""
         elif role == "style":
-            members, comment = np.arange(len(items)), "acquiescence"
+            members, comment = np.arange(len(items)), "# acquiescence"
         elif role == "facet" and len(members) > 1:  # the stable part of an item over waves is none
-            comment = "facet"
+            comment = "# facet"
         else:
             continue
         if "`" in str(name):
@@ -185,5 +246,5 @@ def _as_syntax(record: Record) -> str:
                 "Rename that factor, and fit again."
             )
         terms = " + ".join(f"`{_ITEM}{j}`" for j in members)
-        lines.append(f"`{name}` =~ {terms}  # {comment}")
+        lines.append(f"`{name}` =~ {terms} {comment}")
     return "\n".join(lines)

@@ -12,7 +12,7 @@ import pandas as pd
 from pybjme._api.bank import Bank
 from pybjme._api.fit import load
 from pybjme._api.model_of_fit import ModelOfFit
-from pybjme._api.saved_files import is_table, model_path
+from pybjme._api.saved_files import is_table, model_path, refuse_r_file
 from pybjme._errors import DataWarning, InputError, warn
 from pybjme._files.formats import reading
 from pybjme._responses.key_table import read_cells
@@ -68,6 +68,7 @@ def _is_path(model: Any) -> bool:
 def _content(name: str | PathLike[str]) -> Any:
     """The saved fit or bank, the syntax or the table that a file or a folder of results holds."""
     path = model_path(name)
+    refuse_r_file(path)
     with reading(path):
         data = path.read_bytes()
     if not is_table(path):

@@ -25,12 +25,18 @@ from pybjme._wording import Option, arg
 def named_facets(given: NamedModel, responses: Responses, facets: Any) -> Any:
     """The items of each facet or covarying pair that the model names, or else the option `facets`.
 
-    Giving both is refused.
+    Giving both is refused, unless they have the same names and sets.
     """
-    sets = given.facets(item_columns(responses))
-    if sets and facets:
+    columns = item_columns(responses)
+
+    def members(sets: Mapping[Any, Any]) -> dict[str, set[int]]:
+        return {str(name): set(columns.select(items, "facets")) for name, items in sets.items()}
+
+    sets = given.facets(columns)
+    if sets and facets and (facets is True or members(facets) != members(sets)):
         raise InputError(
-            f"{arg.model:name} has facets or pairs of items. Leave {arg.facets:name} out."
+            f"{arg.model:name} has facets or pairs of items, and {arg.facets:name} asks for "
+            f"others. Leave {arg.facets:name} out."
         )
     return sets or facets
 

@@ -4,6 +4,7 @@ import zipfile
 from os import PathLike
 from pathlib import Path
 
+from pybjme._errors import InputError
 from pybjme._paths import as_path
 from pybjme._saving.archive import DOCUMENT
 
@@ -14,6 +15,16 @@ def model_path(name: str | PathLike[str]) -> Path:
     """The file of a model. A folder stands for the model that `pybjme fit` wrote into it."""
     path = as_path(name)
     return path / MODEL_FILE if path.is_dir() else path
+
+
+def refuse_r_file(path: Path) -> None:
+    """Refuse a model that is a file of R's, since only R can open a fit that it saved so."""
+    if path.suffix.lower() in (".rds", ".rda", ".rdata"):
+        raise InputError(
+            f"{path} is a file of R's, which cannot be the model. In R, give what it holds, as "
+            "from readRDS(). For Python or the command, save a fit with write_fit(), and a table "
+            "as CSV."
+        )
 
 
 def is_table(path: Path) -> bool:

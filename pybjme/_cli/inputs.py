@@ -43,8 +43,8 @@ def given(flags: Namespace, further: Iterable[Row] = ()) -> dict[str, Any]:
             options[name] = {"*": options[name] or []}
             for items, codes in pairs:
                 options[name].setdefault(items, []).extend(codes)
-        elif pairs and name == "key" and options[name] is not None:
-            options[name] = CorrectedKey(options[name], dict(pairs))
+        elif pairs and name == "key":
+            options[name] = CorrectedKey(options[name] or {}, dict(pairs))
         elif pairs:
             options[name] = ({} if options[name] is None else {"*": options[name]}) | dict(pairs)
     return {name: value for name, value in options.items() if value is not None}

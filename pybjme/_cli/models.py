@@ -45,7 +45,9 @@ def _from_table(path: Path, described: dict[str, Any]) -> Bank:
     try:
         return item_bank(path, **described)
     except InputError as error:
+        is_of_r = path.suffix.lower() == ".rds"
+        cure = " Save a fit or a bank from R with write_fit() or write_bank()." if is_of_r else ""
         raise InputError(
             f"{path} is not a saved pybjme fit or bank, so it is read as a table of items. "
-            f"{error.advice:advice}"
+            f"{error.advice:advice}{cure}"
         ) from None

@@ -23,13 +23,15 @@ _FLAT = 0.05
 def about_named(record: Record) -> list[Finding]:
     """Warnings for a named model.
 
-    They are for loadings that oppose their keys or markers, for second-order factors that are
-    improper or not determined, and for defined figures that are not finite.
+    They are for loadings that oppose their keys, their markers or the fit that was the model, for
+    second-order factors that are improper or not determined, and for defined figures that are not
+    finite.
     """
     if record.table.named is None:
         return []
-    messages = [*_about_keys(record), *_about_markers(record), *_about_second_order(record)]
-    messages += _about_definitions(record)
+    is_of_fit = record.table.named.carried is not None
+    messages = _about_carried_signs(record) if is_of_fit else _about_keys(record)
+    messages += _about_markers(record) + _about_second_order(record) + _about_definitions(record)
     return [(message, FitWarning) for message in messages]
 
 
@@ -64,6 +66,25 @@ def _about_keys(record: Record) -> list[str]:
         f"The loadings of {listing(pairs)} have the opposite sign to their keys in "
         f"{arg.model:name}. Sum scores and alpha follow the keys, so check them, and whether "
         "those items were reversed already."
+    ]
+
+
+def _about_carried_signs(record: Record) -> list[str]:
+    """A message that names the scales' items whose signs are not as in the model's fit, if any."""
+    named = record.table.named
+    assert named is not None
+    assert named.carried is not None
+    signs = named.carried if record.table.has_general else named.carried[:, 1:]
+    is_opposed = (record.parameters.traits.loadings * signs < 0) & (record.keys != 0)
+    pairs = [
+        f"{record.codebook.items[j]} on {record.factors[k]}" for j, k in np.argwhere(is_opposed)
+    ]
+    if not pairs:
+        return []
+    return [
+        f"The loadings of {listing(pairs)} have the opposite sign to those of the fit in "
+        f"{arg.model:name}. Each factor points as most of its items did there, and sum scores and "
+        "alpha follow that fit's key. Check whether these items are coded the other way round."
     ]
 
 

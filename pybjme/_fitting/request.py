@@ -119,7 +119,7 @@ class Model:
         plain = Model(self.kinds, (n_columns,), self.names, self.pattern, self.factor_cov)
         if self.specification is not None and not self.has_general:
             named, fixed = self.specification.named, self._stated_covariance
-            keys = NamedStructure.of_keys(named.keys, named.is_key)
+            keys = NamedStructure.of_keys(named.keys, named.is_key)._replace(carried=named.carried)
             keys.markers[: self.n_items] = named.markers[: self.n_items, :n_columns]
             factor_cov = self.factor_cov if fixed is None else fixed
             return replace(plain, specification=Specification(keys), factor_cov=factor_cov)

@@ -109,12 +109,18 @@ def _needs_sign_change(parameters: Parameters, table: ParameterTable) -> NDArray
     """Which factors have a negative weighted sum of slopes, and may be reversed; shape (K,).
 
     The sum is over a factor's free slopes, or over all of them if none is free. The traits of a
-    named model take their weights from its markers or keys.
+    named model take their weights from its markers or keys. If that model was a fit, each item has
+    one vote, so that a strong item which is coded the other way round cannot turn its factor.
     """
-    weights = np.where(table.free.any(axis=0), table.free, 1.0)
-    if table.named is not None:
-        weights[:, table.having("trait")] = table.named.directions
-    slope_sums = (parameters.loadings * weights).sum(axis=0)
+    slopes, weights = parameters.loadings, np.where(table.free.any(axis=0), table.free, 1.0)
+    if (named := table.named) is not None:
+        weights[:, table.having("trait")] = named.directions
+        if named.carried is not None:
+            if table.has_general and named.carried[:, 0].any():
+                weights[:, 0] = named.carried[:, 0]
+            # The sizes add up to less than a vote, and so only break ties.
+            slopes = np.sign(slopes) + slopes / (1 + np.abs(slopes).sum(axis=0))
+    slope_sums = (slopes * weights).sum(axis=0)
 
     # Factors that a fixed correlation or a tied slope joins can change their signs only together.
     is_linked = sharing_slopes(table)

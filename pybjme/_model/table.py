@@ -61,7 +61,9 @@ class NamedStructure(NamedTuple):
     """What `model` or `fixed` says of the K traits, whose order is kept, and of any labels."""
 
     keys: Floats  # (J, K): 1 for a named item, −1 for a reversed one, and otherwise 0
-    is_key: bool  # whether the model was a mapping, which says what each sum score is made of
+    is_key: (
+        bool  # whether the model was a mapping or a fit, whose keys say what each sum is made of
+    )
     # (J + K, K + H): the signs of any markers among the items and the traits, for each trait and
     # each second-order factor. A marker is an indicator that sets its factor's direction.
     markers: Floats
@@ -69,6 +71,9 @@ class NamedStructure(NamedTuple):
     labels: tuple[Label, ...] = ()  # label number n is `labels[n − 1]`
     definitions: tuple[Definition, ...] = ()
     banked: Marks | None = None  # (J,): the items that the option `fixed` holds
+    # (J, 1 + K): if the model was a fit, the signs of its loadings on any general factor and on
+    # the traits.
+    carried: Floats | None = None
 
     @classmethod
     def of_keys(
@@ -82,21 +87,29 @@ class NamedStructure(NamedTuple):
     def of_traits(self, traits: NDArray[np.intp]) -> "NamedStructure":
         """Keep the keys and markers of some traits only. There must be no second-order factors."""
         rows = np.concatenate([np.arange(len(self.keys)), len(self.keys) + traits])
-        return self._replace(keys=self.keys[:, traits], markers=self.markers[np.ix_(rows, traits)])
+        return self._replace(
+            keys=self.keys[:, traits],
+            markers=self.markers[np.ix_(rows, traits)],
+            carried=None if self.carried is None else self.carried[:, [0, *(1 + traits)]],
+        )
 
     @property
     def is_signed(self) -> Marks:
-        """Which traits have a scoring key with at least one reversed item, shape (K,)."""
-        return (self.keys.min(axis=0) < 0) & self.is_key
+        """Which traits' keys state their signs (K,): a fit's, and those with a reversed item."""
+        return ((self.keys.min(axis=0) < 0) & self.is_key) | (self.carried is not None)
 
     @property
     def directions(self) -> Floats:
         """Weights (J, K) with which each trait's slopes are to have a positive sum.
 
-        They are the signs of the trait's marker items if it has any, and otherwise its keys.
+        They are the signs of the trait's marker items if it has any, and otherwise its keys. If
+        the model was a fit, they are that fit's signs for the items of the key, or without any
+        such for all items.
         """
-        markers = self.markers[: len(self.keys), : self.keys.shape[1]]
-        return np.where(markers.any(axis=0), markers, self.keys)
+        markers, signs = self.markers[: len(self.keys), : self.keys.shape[1]], self.keys
+        if self.carried is not None:
+            signs = self.carried[:, 1:] * np.where(self.keys.any(axis=0), self.keys != 0, True)
+        return np.where(markers.any(axis=0), markers, signs)
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
     names, about, log = table.names, table.about, table.about.log
     chosen = declare_orders(columns, options.categories, names)
     key, corrections = with_corrections(options.key)
-    chosen |= key_by_name(key, columns, names)
+    chosen |= key_by_name(key, corrections, columns, names)
     named_positions = set(map(Columns(names).get, options.named))
     chosen |= {column for column in columns if column.position in named_positions}
     known = set() if options.known is None else declare_known(columns, options.known, names)
@@ -90,7 +90,7 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
         guesses.screen_columns(columns, names, about, chosen)
     candidates = [column for column in columns if not column.left_out]
     key_by_order(key, candidates)
-    correct_key(corrections, candidates, names)
+    correct_key(corrections, candidates, names, log)
     is_as_found = all(a.position < b.position for a, b in pairwise(candidates))
     if isinstance(table, LongCells) and is_as_found and not is_list(options.items):
         check_order_of_long(key, candidates, log)

@@ -13,45 +13,60 @@ from pybjme._responses import guesses
 from pybjme._responses.answers import Answers, codes_in
 from pybjme._responses.key_table import CorrectedKey, plain_key
 from pybjme._responses.scales import is_list
-from pybjme._responses.selection import by_column
+from pybjme._responses.selection import Columns, by_column
 from pybjme._wording import arg, count, listing, show
+
+_KEY_IN = "--key-in"  # only the command makes corrections
 
 
 def with_corrections(key: Any) -> tuple[Any, dict[Any, Any]]:
-    """Return the option `key` in its plain form, and any corrections that are still to be made.
-
-    A key that names its items takes them at once. One without names must first meet the items.
-    """
+    """Return the option `key` in its plain form, and any corrections that are to be made to it."""
     key, corrections = key if isinstance(key, CorrectedKey) else (key, {})
-    key = plain_key(key)
-    if not (corrections and _has_names(key)):
-        return key, corrections
-    kept = {item: right for item, right in dict(key).items() if item not in corrections}
-    return kept | corrections, {}
+    return plain_key(key), corrections
 
 
 def correct_key(
-    corrections: dict[Any, Any], items: list[Answers], names: Sequence[Hashable]
+    corrections: dict[Any, Any], items: list[Answers], names: Sequence[Hashable], log: Log
 ) -> None:
-    """Replace `right` on the `items` that the corrections select among the columns' `names`."""
-    by_position = {column.position: column for column in items}
-    for j, options in by_column(corrections, names, "key"):
-        if j not in by_position:
-            raise InputError(f"{arg.key:name} corrects {show(names[j])}, which is no item here.")
-        by_position[j].right = codes_in(options, "key")
+    """Replace `right` on the `items` that the corrections select among the columns' `names`.
+
+    The log gets a warning for one that selects no item, or has as many options as items.
+    """
+    columns = Columns(names)
+    for wanted, options in corrections.items():
+        positions = set(columns.select(wanted, _KEY_IN))
+        selected = [column for column in items if column.position in positions]
+        right = codes_in(options, "key")
+        for column in selected:
+            column.right = right
+        if not selected:
+            log.warnings.append(
+                f"{_KEY_IN} {wanted} changes nothing, as it names no column that is read as an "
+                f"item. Add it to {arg.items}, or leave it out."
+            )
+        elif len(positions) == len(right) > 1:
+            log.warnings.append(
+                f"{_KEY_IN} {wanted} makes all of {listing(right)} right for each of those items. "
+                f"For one option each, give {_KEY_IN} once for each item."
+            )
 
 
-def key_by_name(key: Any, columns: list[Answers], names: Sequence[Hashable]) -> set[Answers]:
+def key_by_name(
+    key: Any, corrections: dict[Any, Any], columns: list[Answers], names: Sequence[Hashable]
+) -> set[Answers]:
     """Set `right` on the `columns` from a key that names its items, and return those that it names.
 
-    `names` are those of all the table's columns. A key without names, or None, changes nothing.
+    Those that its `corrections` name are returned too. `names` are those of all the table's
+    columns. A key without names, or None, changes nothing.
     """
     if not _has_names(key):
         return set()
-    right = {j: codes_in(options, "key") for j, options in by_column(dict(key), names, "key")}
+    corrected = {j for j, _ in by_column(corrections, names, _KEY_IN)}
+    kept = {item: options for item, options in dict(key).items() if item not in corrections}
+    right = {j: codes_in(options, "key") for j, options in by_column(kept, names, "key")}
     for column in columns:
         column.right = right.get(column.position, ())
-    return {column for column in columns if column.position in right}
+    return {c for c in columns if c.position in right or c.position in corrected}
 
 
 def key_by_order(key: Any, items: list[Answers]) -> None:

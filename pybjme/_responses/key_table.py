@@ -61,12 +61,19 @@ def _is_path(key: Any) -> bool:
     return bool(_FILE_NAME.fullmatch(key)) or ("." in key and isfile(as_path(key)))
 
 
+class _FirstLineAsHeader(FileOptions):
+    """The options for a small file. Only a format with lines has any use for `header_line`."""
+
+    def allow(self, kind: str, *allowed: str) -> None:
+        """Refuse nothing, as the user gave none of these options."""
+
+
 def read_cells(path: str | PathLike[str], layout: str) -> pd.DataFrame:
     """Return the cells under a small file's header. An error ends with the expected `layout`."""
     with reading(path):
         data = as_path(path).read_bytes()
         try:
-            return read_table(data, str(path), FileOptions(header_line=1)).frame
+            return read_table(data, str(path), _FirstLineAsHeader(header_line=1)).frame
         except InputError as error:
             problem = f"{error.advice:advice}".partition(". ")[0].rstrip(".")
             raise InputError(f"{problem}. {layout}") from None

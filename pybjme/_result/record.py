@@ -337,6 +337,9 @@ class Record:
             signs = np.where(keys, keys, loading_signs)[:, traits]
             signs[is_multiple_choice] = 1
             keys[:, traits] = named.keys * np.where(named.is_signed, 1, signs)
+        if named is not None and named.carried is not None and self.table.has_general:
+            is_carried = (named.carried[:, 0] != 0) & ~is_multiple_choice
+            keys[is_carried, 0] = named.carried[is_carried, 0]
         return keys
 
     @cached_property

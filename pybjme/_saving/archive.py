@@ -20,7 +20,9 @@ FORMAT, VERSION = "pybjme fit", 4
 BANK_FORMAT = "pybjme bank"
 VERSIONS = {FORMAT: VERSION, BANK_FORMAT: 1}  # the latest of each format
 DOCUMENT = "fit.json"
-_FOREIGN = "is not a saved pybjme fit. Give a file that Fit.save or `pybjme fit` wrote."
+_FOREIGN = (
+    "is not a saved pybjme fit. Give a file that Fit.save, `pybjme fit` or R's write_fit() wrote."
+)
 
 # `Writer.add_all` for one folder: it stores arrays, and returns the fields that name them.
 Arrays = Callable[..., dict[str, str]]

@@ -50,6 +50,7 @@ def table_to_json(table: ParameterTable, factors: FactorModel, arrays: Arrays) -
         "definitions": named.definitions,
         "second_order": list(map(label_to_json, named.second_order)),
         **arrays(markers=named.markers.astype(np.int8), banked=named.banked),
+        **arrays(carried=None if named.carried is None else named.carried.astype(np.int8)),
     }
     # Readers of format 3 take the equal slopes from `ties`.
     ties = table.shared_labels["loadings"][:, table.having("trait")].astype(np.int32)
@@ -127,6 +128,9 @@ def _named_structure_from_json(
     n_items, n_traits = len(parameters.loadings), parameters.roles.count("trait")
     second_order = tuple(map(label_from_json, document["second_order"]))
     shape = n_items + n_traits, n_traits + len(second_order)
+    carried = None
+    if "carried" in document:
+        carried = document.array("carried", n_items, 1 + n_traits, kinds="i").astype(np.float64)
     return NamedStructure(
         saved.array("keys", n_items, n_traits, kinds="i").astype(np.float64),
         bool(saved["is_key"]),
@@ -135,6 +139,7 @@ def _named_structure_from_json(
         tuple(Label(str(name), int(sign)) for name, sign in document["labels"]),
         tuple(Definition(str(name), str(text)) for name, text in document["definitions"]),
         document.array("banked", n_items, kinds="b") if "banked" in document else None,
+        carried,
     )
 
 

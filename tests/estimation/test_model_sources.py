@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 
 import pybjme
-from pybjme import DataWarning, InputError
+from pybjme import DataWarning, FitWarning, InputError
 from pybjme._cli import main
 
 KEYS = {"A": ["item1", "item2", "item3", "item4"], "B": ["item5", "item6", "item7", "item8"]}
 TEXT = "".join(f"{name} =~ {' + '.join(items)}\n" for name, items in KEYS.items())
+TURNED = {"item1": [2, 1, 0]}
 
 
 @pytest.fixture(scope="module")
@@ -47,10 +48,12 @@ def test_an_item_may_be_named_like_a_factor(halves):
 def test_a_fit_gives_its_general_factor_and_facets():
     data = pybjme.simulate(800, 12, 3, general_factor=True).responses
     found = pybjme.fit(data, 3, general_factor=True, facets={"twins": ["item1", "item12"]})
-    again = pybjme.fit(data, model=found)
+    again = pybjme.fit(data, model=found, facets=found.facets)
     assert list(again.loadings) == list(found.loadings)
     assert set(again.facets.item) == {"item1", "item12"}
     np.testing.assert_allclose(again.loadings, found.loadings, atol=0.1)
+    with pytest.raises(InputError, match="facets asks for others"):
+        pybjme.fit(data, model=found, facets={"twins": ["item1", "item11"]})
     with pytest.raises(InputError, match="has a general factor and facets, which a fit with"):
         pybjme.fit(data, model=found, refine=False)
 
@@ -72,9 +75,55 @@ def test_what_cannot_be_carried_over_is_refused(halves, model, named):
 def test_a_bank_is_refused_and_a_forgotten_option_is_named(halves, found):
     with pytest.raises(InputError, match="is an item bank"):
         pybjme.fit(halves[1], model=pybjme.item_bank(found))
-    uncorrelated = pybjme.fit(halves[0], model=KEYS, factor_cov="identity")
-    with pytest.warns(DataWarning, match="also had factor_cov"):
-        pybjme.fit(halves[1], model=uncorrelated)
+    with pytest.warns(DataWarning, match="also had item_type"):
+        pybjme.fit(halves[1], model=pybjme.fit(halves[0], model=KEYS, item_type="gpcm"))
+    for fixing in ({"model": KEYS, "factor_cov": "identity"}, {"model": TEXT + "A ~~ 0*B"}):
+        with pytest.warns(DataWarning, match='were fixed at zero.* give factor_cov="identity"'):
+            pybjme.fit(halves[1], model=pybjme.fit(halves[0], **fixing))
+    with pytest.raises(InputError, match="items leaves out 'item1', which the fit"):
+        pybjme.fit(halves[1], model=found, items="item2:item8")
+    with pytest.raises(InputError, match=r"readRDS.*write_fit"):
+        pybjme.fit(halves[1], model="found.rds")
+
+
+def answers_to(slopes, seed):
+    rng = np.random.default_rng(seed)
+    eta = rng.normal(size=(800, 2)) @ slopes.T + rng.logistic(size=(800, len(slopes)))
+    return pd.DataFrame(np.digitize(eta, [-1, 1]), columns=KEYS["A"] + KEYS["B"])
+
+
+@pytest.mark.parametrize("options", [{}, {"refine": False, "penalty": 5}])
+def test_the_sums_keep_the_first_fits_key(halves, found, options, tmp_path):
+    slopes = np.repeat(2.0 * np.eye(2), 4, axis=0)
+    slopes[0, 0], slopes[7] = -2.5, (2, 0.8)  # item8 now loads most on the factor of A
+    data = answers_to(slopes, 1)
+    pybjme.fit(data[data.columns[::-1]], model=found, **options).save(tmp_path / "fit.bjme")
+    confirmed = pybjme.load(tmp_path / "fit.bjme")
+    main_factor = confirmed.loadings.abs().idxmax(axis=1)
+    assert main_factor["item8"] == main_factor["item2"] != main_factor["item5"]
+    sums = confirmed.sum_scores(data)
+    np.testing.assert_allclose(sums[main_factor["item5"]], data[KEYS["B"]].sum(axis=1))
+    pd.testing.assert_frame_equal(sums, found.sum_scores(data))
+
+
+def test_an_item_that_is_turned_round_is_named_and_turns_no_factor(tmp_path):
+    slopes = np.repeat(2.0 * np.eye(2), 4, axis=0)
+    slopes[:4, 0] = 4, 1, 1, 0.5  # the first outweighs the other three
+    first, second = answers_to(slopes, 2), answers_to(slopes, 3)
+    found = pybjme.fit(first.assign(item1=2 - first.item1), model=TEXT, categories=TURNED)
+    with pytest.warns((DataWarning, FitWarning)) as caught:
+        confirmed = pybjme.fit(second.assign(item1=2 - second.item1), model=found)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "The answers to 'item1' have another order" in text
+    assert "The loadings of 'item1 on A' have the opposite sign" in text
+    loadings = confirmed.loadings.A[:4]
+    assert list(np.sign(loadings)) == [-1, 1, 1, 1]
+    assert loadings.sum() < 0
+    confirmed.save(tmp_path / "fit.bjme")
+    sums = pybjme.load(tmp_path / "fit.bjme").sum_scores(second)
+    np.testing.assert_allclose(sums.A, second[KEYS["A"]].sum(axis=1))
+    again = pybjme.fit(second.assign(item1=2 - second.item1), model=found, categories=TURNED)
+    assert (again.loadings.A[:4] > 0).all()
 
 
 def test_tables_of_keys_and_saved_fits(halves, found, tmp_path, monkeypatch, capsys):

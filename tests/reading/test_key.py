@@ -138,3 +138,27 @@ def test_the_command_corrects_one_entry_of_any_key(key, tmp_path, monkeypatch):
     scored = pybjme.read_responses(exam, omitted=8, missing=9, **given(flags)).to_frame()
     expected = pybjme.read_responses(exam, key="BAACBADCCABDDBACABCD", omitted=8, missing=9)
     pd.testing.assert_frame_equal(scored, expected.to_frame())
+
+
+@pytest.mark.parametrize("key", [[], ["--key", "key.csv"], ["--key", "BD"]])
+def test_a_doubtful_correction_is_named(chosen, key, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"item": ["q1", "q2"], "right": ["B", "D"]}).to_csv("key.csv", index=False)
+
+    def read(*correction):
+        both = ["--key-in", "q1,q2", "B", "--key-in", *correction]
+        flags = make_parser().parse_args(["fit", "x", *key, "--items", "q1:q2", *both])
+        return read_responses(chosen, **given(flags))
+
+    with pytest.warns(DataWarning, match="--key-in q1:q2 makes all of 'A', 'B' right for each"):
+        assert read("q1:q2", "A,B").codebook.right_options["q2"] == ("A", "B")
+    with pytest.warns(DataWarning, match="--key-in q3 changes nothing"):
+        read("q3", "A")
+    with pytest.raises(InputError, match=r"--key-in=? names 'q33'"):
+        read("q33", "A")
+
+
+def test_a_key_may_be_in_a_file_without_lines(chosen, tmp_path):
+    pd.DataFrame({"item": ["q1", "q2"], "right": ["B", "D"]}).to_parquet(tmp_path / "key.parquet")
+    read = read_responses(chosen, key=tmp_path / "key.parquet", items="q1:q2")
+    assert read.codebook.right_options == {"q1": ("B",), "q2": ("D",)}

@@ -45,7 +45,11 @@ test_that("joint_fit is the estimate of refine = FALSE", {
 test_that("model takes a fit or a table of keys, and point_biserial() psych's keys", {
   answers <- simulate_responses(600, 10, 2, seed = 1)$responses
   found <- bjme(answers[1:300, ], 2)
-  expect_equal(sign(bjme(answers[301:600, ], model = found)$slopes), sign(found$slopes))
+  confirmed <- bjme(answers[301:600, ], model = found)
+  expect_equal(sign(confirmed$slopes), sign(found$slopes))
+  expect_equal(sign(bjme(answers, model = as_lavaan(confirmed))$slopes), sign(found$slopes))
+  expect_error(bjme(answers, model = "found.rds"), "readRDS()", fixed = TRUE)
+  expect_error(bjme(answers, model = found, items = 2:10), "items leaves out")
   table <- data.frame(item = rownames(found$slopes), scale = max.col(found$slopes))
   keys <- split(table$item, table$scale)
   by_table <- suppressWarnings(bjme(answers, model = table))
