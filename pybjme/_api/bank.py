@@ -166,7 +166,7 @@ class Bank:
         responses = read_waves_for_bank(data, self._calibration.codebook, items, **reading)
         traits = self._calibration.parameters.traits
         is_own = own_items(traits.standardized, 0 if "general" in traits.roles else None)
-        is_own = is_own[self._items.get_indexer(list(responses.items))]
+        is_own = is_own[self._items.get_indexer(pd.Index(responses.items, tupleize_cols=False))]
         return bank_change(self._of_items(responses), responses, is_own, unit)
 
     def score_table(

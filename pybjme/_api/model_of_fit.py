@@ -76,11 +76,11 @@ class ModelOfFit(NamedModel):
     def refuse_left_out(self, responses: Responses) -> None:
         """Refuse responses that were read without some item that loads on one of the factors."""
         record, columns = self._record, item_columns(responses)
-        is_needed = record.parameters.loadings[:, int(record.table.has_general) :].any(axis=1)
+        loadings = record.parameters.loadings[:, int(record.table.has_general) :]
         left_out = [
             item
-            for item, needed in zip(record.codebook.items, is_needed, strict=True)
-            if needed and columns.get(item) is None and not columns.why_left_out(item)
+            for item, row in zip(record.codebook.items, loadings, strict=True)
+            if row.any() and columns.get(item) is None and not columns.why_left_out(item)
         ]
         if left_out:
             raise InputError(

@@ -89,7 +89,8 @@ def _warn_of_lost_rows(
     is_measured: Marks, has_row: Marks, respondents: pd.Index, factors: pd.Index
 ) -> None:
     """Name those without any row, and by factor those who lack some. The masks are (N, T, K)."""
-    if (is_absent := ~has_row.any(axis=(1, 2))).any():
+    is_absent = has_row.sum(axis=(1, 2)) == 0
+    if is_absent.any():
         warn(
             f"There is no change for {count(int(is_absent.sum()), 'respondent')} without answers "
             f"to a factor's own items at two waves: {listing(respondents[is_absent], 6)}.",
