@@ -300,8 +300,8 @@ class Control:
     # A round of correction that moves this many times as far as the first is running off, as where
     # a general factor stands beside two group factors.
     runaway: float = 10.0
-    # A round ends early once an item's scale has changed by this share. The bound is nearly flat in
-    # the slopes of twin items, and one correction would push them without end.
+    # A round ends early once an item's or a factor's scale has changed by this share. The bound is
+    # nearly flat in the slopes of twin items, and one correction would push them without end.
     correction_reach: float = 0.15
 
     # Scores are the moments of the true posterior with up to this many traits. With more, a grid

@@ -18,6 +18,7 @@ from pybjme._engine.sample import ByGroup, Sample
 from pybjme._integration.careless import weigh_attention
 from pybjme._kernels.layout import NodeCounts
 from pybjme._model.blocks import Blocks
+from pybjme._model.normal import diagonals
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FREE, PENALISED, ParameterTable
 from pybjme._refinement.item_models import ItemModels, models_by_group
@@ -169,13 +170,16 @@ def run_phase(start: Progress, table: ParameterTable, phase: Phase, control: Con
 
 
 def _is_beyond_correction(start: Parameters, current: Parameters, control: Control) -> bool:
-    """Whether an item has become so much steeper or flatter that a correction no longer holds.
+    """Whether an item or a factor has changed so much that a correction no longer holds.
 
-    That is so if the standard deviation of any item's latent response has changed since `start` by
-    more than `correction_reach`, on the log scale.
+    That is so if a standard deviation has changed since `start` by more than `correction_reach`, on
+    the log scale: that of an item's latent response, or of a factor given the others and any
+    covariates. A correction that outlasts a shrinking variance would take it to zero.
     """
-    log_ratios = np.log(current.response_scale / start.response_scale)
-    return np.abs(log_ratios).max() > control.correction_reach
+    of_items = np.log(current.response_scale / start.response_scale)
+    precisions = [diagonals(model.conditional.precisions) for model in (start, current)]
+    of_factors = np.log(precisions[0] / precisions[1]) / 2
+    return max(np.abs(of_items).max(), np.abs(of_factors).max()) > control.correction_reach
 
 
 def _quadratic_item_models(

@@ -22,6 +22,7 @@ from pybjme._model.vector import count_parameters, to_vector
 from pybjme._refinement.factor_step import factor_products, outcome_products, residual_products
 from pybjme._refinement.item_models import models_by_group
 from pybjme._refinement.m_step import neutral_centres
+from pybjme._refinement.saturated_step import pull_on_residuals
 
 
 class PosteriorGradient:
@@ -91,7 +92,8 @@ class PosteriorGradient:
         sizes, covariances = sums.sizes, parameters.covariances
         average = np.tensordot(sizes / sizes.sum(), as_correlations(covariances), 1)
         scales = outer_products(np.sqrt(diagonals(covariances)))
-        change = table.prior_weight * (table.covariance_values - average) * scales
+        pull = table.prior_weight * (table.covariance_values - average) * scales
+        change = pull_on_residuals(pull, parameters)
         return sums._replace(squares=sums.squares + sizes[:, None, None] * change)
 
     def _of_normal_priors(self, parameters: Parameters) -> Floats:

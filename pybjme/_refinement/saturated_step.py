@@ -160,13 +160,27 @@ def _correlations(
         # The prior is on the groups' average, so that their differences are left alone.
         whole_scales = outer_products(np.sqrt(variances + diagonals(explained)))
         average = np.tensordot(sizes / sizes.sum(), (scatters + explained) / whole_scales, 1)
-        scatters = scatters + table.prior_share * (table.covariance_values - average) * whole_scales
+        pull = table.prior_share * (table.covariance_values - average) * whole_scales
+        scatters = scatters + pull_on_residuals(pull, old)
     identity = np.eye(table.n_factors)
     is_used_pair = np.outer(old.in_use, old.in_use)
     is_free = (table.statuses["covariances"] != FIXED) & is_used_pair & (identity == 0)
     correlations = np.where(is_free, scatters / outer_products(np.sqrt(variances)), identity)
     smallest = control.smallest_eigenvalue
     return np.array([positive_definite(matrix, smallest) for matrix in correlations])
+
+
+def pull_on_residuals(pull: Floats, parameters: Parameters) -> Floats:
+    """Carry a prior's `pull` (G, K, K) on the factors' covariances Σ to their residuals' ones, Ψ.
+
+    The residuals are what any covariates leave. A change of their scatter has the gradient
+    Ψ⁻¹ change Ψ⁻¹, and the prior has Σ⁻¹ pull Σ⁻¹. So the change is ΨΣ⁻¹ pull Σ⁻¹Ψ, off the
+    diagonal. The pull itself would be ten times too strong on a factor with an R² of 0.9.
+    """
+    if parameters.observed is None:
+        return pull
+    shares_left = np.linalg.solve(parameters.covariances, parameters.conditional.covariances)
+    return shares_left.mT @ pull @ shares_left * (1 - np.eye(parameters.n_factors))
 
 
 def _covariances_and_unit(

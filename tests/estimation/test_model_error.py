@@ -155,3 +155,16 @@ def test_the_refit_does_not_turn_the_factors_away_from_the_rotation(real):
 @pytest.mark.parametrize("name", ["bfi", "SPI, Big Five"])
 def test_auto_finds_the_big_five(real, name):
     assert pybjme.fit(real[name][0], "auto").n_factors == 5
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+def test_the_prior_on_the_correlations_leaves_a_large_r_squared_alone():
+    truth = pybjme.simulate(700, 24, 3, facets=(2, 3))
+    pretest = truth.scores.F1.round()
+    # Rows that count several times look like model error, which brings the prior in.
+    options = {"weights": 1 + np.arange(700) % 3, "facets": truth.facets, "covariates": pretest}
+    fit = pybjme.fit(truth.responses, 3, **options)
+    assert results_of(fit).record.table.prior_weight > 0.1
+    assert fit.converged
+    free = pybjme.fit(truth.responses, 3, **options, _control=Control(prior_weight=0))
+    assert fit.r_squared.max() == pytest.approx(free.r_squared.max(), abs=0.008)
