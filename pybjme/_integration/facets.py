@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import EStepSums, block_log_likelihoods, block_sums
+from pybjme._kernels.facets import FacetSets
 from pybjme._kernels.layout import Floats, ItemTable, NormalPrior, hermite_rule, triangle_position
 from pybjme._model.parameters import Parameters
 
@@ -184,3 +185,15 @@ def facet_nodes(parameters: Parameters) -> Numbers:
     squared_slopes = parameters.loadings[:, n_dense:] ** 2 * variances
     steepest = np.sqrt((squared_slopes * parameters.kinds.logit_ranges).max(axis=0))
     return np.minimum(4 + 1.5 * steepest, _MOST_NODES).astype(np.intp)
+
+
+def facet_sets(slopes: Floats, n_nodes: Numbers) -> FacetSets:
+    """List for the fused kernel each facet's items, by their `slopes` (J, F), and its rule."""
+    facets, items = np.nonzero(slopes.T)
+    without_facet = np.flatnonzero(~slopes.any(axis=1))
+    return FacetSets(
+        items=np.concatenate([without_facet, items]),
+        item_starts=len(without_facet) + facets.searchsorted(np.arange(len(n_nodes) + 1)),
+        rules=np.vstack([hermite_rule(n) for n in n_nodes.tolist()]).astype(slopes.dtype),
+        rule_starts=np.r_[0, n_nodes.cumsum()],
+    )

@@ -6,10 +6,10 @@ marginal likelihood. A node's *share* w r / Σ w r is its posterior probability.
 
 There are two ways to compute such sums, and only `Integral` chooses between them.
 
-- The fused kernel `integrate` keeps no node and is several times quicker. It gives likelihoods and
-  gradients, for dense blocks without facets.
-- `Nodes` keeps every node in NumPy arrays. It serves all other blocks, and all callers that need
-  more than those sums.
+- The fused kernels keep no node and are several times quicker. They give likelihoods and gradients
+  for dense blocks: `integrate` without facets, and `integrate_with_facets` with them.
+- `Nodes` keeps every node in NumPy arrays. It serves sparse blocks, and all callers that need more
+  than those sums.
 """
 
 from collections.abc import Iterator
@@ -19,9 +19,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._engine.passes import POINT, EStepSums
+from pybjme._integration.facets import facet_nodes, facet_sets
 from pybjme._integration.nodes import Nodes
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.rules import QuadratureRule, grid_runs
+from pybjme._kernels.facets import integrate_with_facets
 from pybjme._kernels.layout import Floats
 from pybjme._kernels.marginal import integrate
 
@@ -100,7 +102,7 @@ class Integral:
     def in_pieces(self) -> Iterator["Integral"]:
         """Split the respondents so that their likelihoods and gradients fit into memory.
 
-        The fused kernel keeps no nodes, and takes them all at once. The rule must be one that all
+        The fused kernels keep no nodes, and take them all at once. The rule must be one that all
         respondents share, such as a grid.
         """
         if self._is_fused:
@@ -111,30 +113,34 @@ class Integral:
 
     @property
     def _is_fused(self) -> bool:
-        """Whether the kernel `integrate` applies: the block is dense, and there are no facets."""
-        parameters = self.posterior.parameters
+        """Whether a fused kernel applies: the block is dense, and the rule has no facet's axis."""
         is_dense = self.posterior.block.cells.columns is None
-        return is_dense and parameters.n_dense == parameters.n_factors
+        return is_dense and self.rule.points.shape[2] == self.posterior.parameters.n_dense
 
     def _run_fused_kernel(self, subtracted: Floats) -> tuple[Floats, ...]:
-        """Call `integrate`, and return its half estimates, two gradients and two moments of θ.
+        """Return a fused kernel's half estimates, two gradients and two moments of θ.
 
         `subtracted` (M,) is taken off the nodes' shares. If it is empty, only the half estimates
         are computed.
         """
         posterior, rule = self.posterior, self.rule
-        dtype = posterior.state.dtype
-        table, _ = posterior.parameters.tabulate(POINT, dtype)
+        block, parameters, dtype = posterior.block, posterior.parameters, posterior.state.dtype
+        table, _ = parameters.tabulate(POINT, dtype)
         state, shifts = posterior.split_off_covariates()
-        return integrate(
-            posterior.block.cells,
-            table,
-            state,
-            posterior.parameters.normal,
-            shifts,
-            rule.points,
-            grid_runs(rule, table.loadings),
-            np.array([rule.weights, np.log(rule.weights)], dtype),
-            subtracted.astype(dtype),
-            posterior.block.weights,
+        placing = state, parameters.normal, shifts, rule.points
+        rule_weights = np.array([rule.weights, np.log(rule.weights)], dtype)
+        weights = rule_weights, subtracted.astype(dtype), block.weights
+        if not parameters.has_facets:
+            runs = grid_runs(rule, table.loadings)
+            return integrate(block.cells, table, *placing, runs, *weights)
+
+        # The kernel has one column for the slopes on all facets, as no item has two.
+        n_dense = parameters.n_dense
+        on_dense, on_facets = np.hsplit(table.loadings, [n_dense])
+        table = table._replace(loadings=np.column_stack([on_dense, on_facets.sum(axis=1)]))
+        n_nodes = facet_nodes(parameters) if self.nodes_per_facet is None else self.nodes_per_facet
+        halves, gradients, *others = integrate_with_facets(
+            block.cells, table, *placing, facet_sets(on_facets, n_nodes), *weights
         )
+        in_facets = gradients[:, n_dense:] * (on_facets != 0)
+        return halves, np.hstack([gradients[:, :n_dense], in_facets]), *others

@@ -18,7 +18,7 @@ from pybjme._engine.passes import POINT, EStepSums, block_log_likelihoods, block
 from pybjme._integration.facets import FacetNodes, ItemSubset, facet_nodes
 from pybjme._integration.posterior import Posterior
 from pybjme._kernels.layout import Floats
-from pybjme._kernels.marginal import jackknife
+from pybjme._kernels.pairs import jackknife
 
 
 @dataclass(frozen=True)

@@ -28,14 +28,29 @@ def posterior_of(fit):
     return Posterior.settled(block, None, results.record.parameters)
 
 
+def needed(sums, n_dense=3):
+    """All but a facet's moments with other factors and with covariates, which nothing reads."""
+    second = sums.second_moments
+    moments = sums.first_moments, second.diagonal(), second[:n_dense, :n_dense]
+    return (
+        sums.thresholds,
+        sums.working,
+        sums.size,
+        *moments,
+        np.atleast_2d(sums.cross)[:, :n_dense],
+    )
+
+
 @pytest.mark.parametrize("item_type", ["graded", "gpcm", {"item1*": "gpcm"}])
 @pytest.mark.parametrize("has_covariate", [False, True])
-def test_both_roads_give_the_same_likelihoods_and_gradients(item_type, has_covariate):
-    truth = pybjme.simulate(700, 15, 3)
+@pytest.mark.parametrize("facets", [(), (2, 3)])
+def test_both_roads_give_the_same_likelihoods_and_gradients(item_type, has_covariate, facets):
+    truth = pybjme.simulate(700, 24 if facets else 15, 3, facets=facets)
     fit = pybjme.fit(
         with_holes(truth.responses, 0.1),
         3,
         item_type=item_type,
+        facets=truth.facets if facets else False,
         weights=1 + np.arange(700) % 3,
         covariates=truth.scores.F1.round() if has_covariate else None,
     )
@@ -47,8 +62,8 @@ def test_both_roads_give_the_same_likelihoods_and_gradients(item_type, has_covar
         np.testing.assert_allclose(integral.half_estimates(), nodes.half_estimates(), atol=2e-4)
         quick, general = integral.gradient_sums(less), nodes.e_step_sums(less)
         general = _first_order(general, own.parameters)
-        for name in ("thresholds", "working", "totals", "cross"):
-            np.testing.assert_allclose(getattr(quick, name), getattr(general, name), atol=5e-3)
+        for found, expected in zip(needed(quick), needed(general), strict=True):
+            np.testing.assert_allclose(found, expected, atol=5e-3)
 
 
 @pytest.mark.parametrize("per_factor", [19, 39, 61])
