@@ -44,8 +44,8 @@ class ItemSubset(NamedTuple):
             codes=table.kinds.codes[items], n_categories=table.kinds.n_categories[items]
         )
         subset_table = table._replace(
-            loadings=table.loadings[np.ix_(items, factors)],
-            logit_slopes=table.logit_slopes[np.ix_(items, factors)],
+            loadings=table.loadings[items[:, None], factors],
+            logit_slopes=table.logit_slopes[items[:, None], factors],
             kinds=kinds,
             n_dense=len(factors),
             categories=table.categories[items],
@@ -75,16 +75,15 @@ class ItemSubset(NamedTuple):
         weights = weights.astype(thetas.dtype, copy=False).reshape(len(layers), 1, -1)
         sums = block_sums(self.block, self.table, layers, weights, self.table.loadings)
 
-        items, factors = self.items, self.factors
+        factors, by_item = self.factors.tolist(), self.items[:, None]
         n_factors = whole.working.shape[1]
-        intercepts = np.arange(sums.thresholds.shape[1])
         # An intercept has a sum for each factor, and two further ones.
-        intercept_columns = np.r_[factors, n_factors, n_factors + 1]
-        whole.thresholds[np.ix_(items, intercepts, intercept_columns)] = sums.thresholds
-        whole.pairs[items] = sums.pairs
-        whole.working[np.ix_(items, factors)] = sums.working
+        intercept_columns = [*factors, n_factors, n_factors + 1]
+        whole.thresholds[by_item, :, intercept_columns] = sums.thresholds.mT
+        whole.pairs[self.items] = sums.pairs
+        whole.working[by_item, factors] = sums.working
         triangle = [triangle_position(k, m, n_dense) for k in factors for m in factors if m <= k]
-        whole.curvature[np.ix_(items, np.array(triangle, np.intp))] = sums.curvature
+        whole.curvature[by_item, triangle] = sums.curvature
         return sums
 
 
@@ -96,6 +95,10 @@ class FacetNodes:
 
     Attributes
     ----------
+    steps : (tiles, 1, Q, width)
+        How far the Q nodes lie from the facet's mean under q.
+    shares : (tiles, M, Q, width)
+        Their posterior probabilities, given the dense node.
     log_mean_ratio : (tiles, M, width)
         What integrating the facet out adds to a dense node's log ratio. It is the log of the mean,
         over the Q nodes, of the facet's items' likelihood times the change in prior / q.
@@ -121,19 +124,18 @@ class FacetNodes:
         self._k = k
         self._thetas = thetas
         self._rule_weights = rule[:, 1:]  # (Q, 1)
-        self._steps = deviations[:, None, None, k] * points  # (tiles, 1, Q, width), from the mean
+        self.steps = deviations[:, None, None, k] * points
 
         # A step lowers the log prior by its length times the prior's slope half way along it,
         # and lowers log q by half the square of its standard normal point.
         mean, precision = prior.mean.astype(thetas.dtype), prior.precision.astype(thetas.dtype)
-        prior_slopes = precision[k, k] * (thetas[:, :, None, k] - mean[k] + self._steps / 2)
+        prior_slopes = precision[k, k] * (thetas[:, :, None, k] - mean[k] + self.steps / 2)
         log_likelihoods = self._subset.log_likelihoods(self._subset_thetas())
-        log_ratios = log_likelihoods - prior_slopes * self._steps + points**2 / 2
+        log_ratios = log_likelihoods - prior_slopes * self.steps + points**2 / 2
         peak = log_ratios.max(axis=2, keepdims=True)
-        # (tiles, M, Q, width): the posterior probabilities of the Q nodes, given the dense node.
-        self._shares = self._rule_weights * np.exp(np.maximum(log_ratios - peak, -60))
-        mass = self._shares.sum(axis=2, keepdims=True)
-        self._shares /= mass
+        self.shares = self._rule_weights * np.exp(np.maximum(log_ratios - peak, -60))
+        mass = self.shares.sum(axis=2, keepdims=True)
+        self.shares /= mass
         self.log_mean_ratio = (peak + np.log(mass))[:, :, 0]
         self.mean_log_ratio = self._rule_weights[:, 0] @ log_ratios
 
@@ -142,8 +144,8 @@ class FacetNodes:
 
         Both are given each of the dense nodes, and have shape (tiles, M, width).
         """
-        weighted_steps = self._shares * self._steps
-        return weighted_steps.sum(axis=2), (weighted_steps * self._steps).sum(axis=2)
+        weighted_steps = self.shares * self.steps
+        return weighted_steps.sum(axis=2), (weighted_steps * self.steps).sum(axis=2)
 
     def write_sums(
         self, whole: EStepSums, true_weights: Floats, gaussian_weights: Floats | None, n_dense: int
@@ -154,7 +156,7 @@ class FacetNodes:
         are spread over the Q nodes by their shares. Any `gaussian_weights` are spread by the rule's
         weights and subtracted, which gives the sums less those under q.
         """
-        weights = true_weights[:, :, None] * self._shares
+        weights = true_weights[:, :, None] * self.shares
         if gaussian_weights is not None:
             weights -= gaussian_weights[:, :, None] * self._rule_weights
         sums = self._subset.write_sums(whole, self._subset_thetas(), weights, n_dense)
@@ -170,7 +172,7 @@ class FacetNodes:
         """
         n_nodes = len(self._rule_weights)
         thetas = self._thetas[:, :, None, self._subset.factors].repeat(n_nodes, axis=2)
-        thetas[:, :, :, -1] += self._steps
+        thetas[:, :, :, -1] += self.steps
         return thetas
 
 

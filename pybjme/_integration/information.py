@@ -99,7 +99,8 @@ def _information_task(
     sample: LocalSample, parameters: Parameters, chain: Chain, in_one_matrix: bool, control: Control
 ) -> InformationTask:
     """Settle the rule, the sketch and the weight of an ordinary row for the pass over `sample`."""
-    rule = InformationRule.for_louis(sample, parameters, control)
+    choose = InformationRule.for_one_matrix if in_one_matrix else InformationRule.for_louis
+    rule = choose(sample, parameters, control)
     n_in_matrix = chain.n_parameters if in_one_matrix else 0
     return InformationTask(
         parameters=parameters,
@@ -107,7 +108,7 @@ def _information_task(
         pairs=chain.pairs,
         rule=rule,
         in_one_matrix=in_one_matrix,
-        n_random_columns=_n_random_columns(sample, parameters, n_in_matrix, rule.n_nodes, control),
+        n_random_columns=_n_random_columns(sample, parameters, n_in_matrix, rule, control),
         usual_weight=max(sample.size / max(control.ample_answers, sample.n_rows), 1),
         control=control,
     )
@@ -162,13 +163,18 @@ def _outcome_information(
 
 
 def _n_random_columns(
-    sample: LocalSample, parameters: Parameters, n_parameters: int, n_nodes: int, control: Control
+    sample: LocalSample,
+    parameters: Parameters,
+    n_parameters: int,
+    rule: InformationRule,
+    control: Control,
 ) -> tuple[int, ...]:
     """For each group, how many random columns a respondent's sketch has; zero means no sketch.
 
-    A sketch takes the gradients at `n_nodes` nodes to K exact columns and these random ones. They
-    number `sketch_columns` over the group's effective size (Σ w)² / Σ w², and at least one. There
-    is no sketch where the exact products are cheap, or where it would keep 70 % of the columns.
+    A sketch takes the gradients at the nodes to an exact column a factor and these random ones.
+    They number `sketch_columns` over the group's effective size (Σ w)² / Σ w², and at least one.
+    There is no sketch where the exact products are cheap, or where it would keep 70 % of the
+    columns.
 
     An incomplete design gets none. So much of its information is missing that a sketch's noise can
     exceed what is left, and in booklets can make standard errors twice too large, or NaN. The same
@@ -176,7 +182,7 @@ def _n_random_columns(
     """
     n_items = len(sample.counts)
     is_incomplete = sample.counts.sum() < control.incomplete_below * sample.size * n_items
-    is_dear = n_parameters**2 * n_nodes * sample.n_rows > control.sketch_from
+    is_dear = n_parameters**2 * rule.n_nodes * sample.n_rows > control.sketch_from
     if is_incomplete or parameters.kinds.has_guessing.any() or not is_dear:
         return (0,) * parameters.n_groups
     squared_weights = np.zeros(parameters.n_groups)
@@ -184,7 +190,7 @@ def _n_random_columns(
         squared_weights[parameters.group_of(block.group)] += np.sum(block.weights**2, dtype=float)
     sizes = sample.sizes_by_group if parameters.n_groups > 1 else sample.size
     needed = np.maximum(np.round(control.sketch_columns * squared_weights / sizes**2), 1)
-    return tuple(int(n) if parameters.n_factors + n < 0.7 * n_nodes else 0 for n in needed.tolist())
+    return tuple(int(n) if rule.n_factors + n < 0.7 * rule.n_nodes else 0 for n in needed.tolist())
 
 
 def _in_small_blocks(sample: LocalSample, task: InformationTask) -> LocalSample:
@@ -193,7 +199,7 @@ def _in_small_blocks(sample: LocalSample, task: InformationTask) -> LocalSample:
     Item by item a block has up to 2,048 rows. For one matrix it has a multiple of 64, up to 256 if
     it is dense and up to 1,024 if it is sparse.
     """
-    n_factors, n_nodes = task.parameters.n_factors, task.rule.n_nodes
+    n_factors, n_nodes = task.rule.n_factors, task.rule.n_nodes
     n_columns = n_factors + max(task.n_random_columns) if all(task.n_random_columns) else n_nodes
     gradients_a_row = int(task.is_estimated.sum()) * n_columns + n_factors**2 * n_nodes
     blocks: list[RespondentBlock] = []

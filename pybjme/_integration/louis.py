@@ -22,13 +22,15 @@ from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.passes import POINT, EStepSums
 from pybjme._engine.sample import ByGroup
 from pybjme._integration.careless import class_likelihoods_of
+from pybjme._integration.facets import facet_sets
 from pybjme._integration.nodes import Nodes
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.prior_terms import PriorGradients
 from pybjme._integration.rule_choice import InformationRule
-from pybjme._integration.sketch import sketch_for
+from pybjme._integration.sketch import sketch_for, sketched
+from pybjme._kernels.facet_gradients import conditional_gradients
 from pybjme._kernels.lanes import WIDTH
-from pybjme._kernels.layout import Floats
+from pybjme._kernels.layout import Floats, ItemTable
 from pybjme._kernels.nodes import Sketch, gradient_deviations, seen_products
 from pybjme._model.chain import Pairs
 from pybjme._model.parameters import Parameters
@@ -135,11 +137,8 @@ def item_gradients(
     `shares` (M, width), times the respondent's weight. For one matrix the deviations are returned,
     times the `sketch`. Item by item, only the sums of their products are.
     """
-    block, parameters = nodes.posterior.block, nodes.posterior.parameters
-    dtype, width = shares.dtype, shares.shape[1]
-    table, _ = parameters.tabulate(POINT, dtype)
-    # The kernel skips a zero slope, but one that is zero only in this group must keep its row.
-    table.loadings[task.is_estimated[:, : parameters.n_factors] & (table.loadings == 0)] = 1e-15
+    block, dtype, width = nodes.posterior.block, shares.dtype, shares.shape[1]
+    table = _item_table(nodes, task)
     n_estimated = task.is_estimated.sum(axis=1)
     most_per_item = int(n_estimated.max())
     if task.in_one_matrix:
@@ -171,6 +170,42 @@ def item_gradients(
     return ItemGradients(deviations, means, covariances)
 
 
+def _item_table(nodes: Nodes, task: InformationTask) -> ItemTable:
+    """The items for the kernels, which skip a zero slope: one that is estimated is made tiny.
+
+    That happens where a slope is zero only in this group.
+    """
+    parameters = nodes.posterior.parameters
+    table, _ = parameters.tabulate(POINT, nodes.thetas.dtype)
+    table.loadings[task.is_estimated[:, : parameters.n_factors] & (table.loadings == 0)] = 1e-15
+    return table
+
+
+def _given_dense_factors(
+    nodes: Nodes, shares: Floats, task: InformationTask
+) -> tuple[Floats, Floats]:
+    """The gradients' means and summed covariances given the dense nodes of one tile.
+
+    The shapes are (rows, M, width) and (rows, rows). The rows are the items' parameters, and then
+    each facet's mean and variance.
+    """
+    block, parameters = nodes.posterior.block, nodes.posterior.parameters
+    n_points = np.array([facet.steps.shape[2] for facet in nodes.facets])
+    on_facets = parameters.loadings[:, parameters.n_dense :].astype(shares.dtype)
+    means, covariances = conditional_gradients(
+        block.cells,
+        _item_table(nodes, task),
+        parameters.normal,
+        nodes.thetas,
+        (shares * block.weights[0])[:, None],
+        facet_sets(on_facets, n_points),
+        np.concatenate([facet.steps[0, 0] for facet in nodes.facets]),
+        np.concatenate([facet.shares[0] for facet in nodes.facets], axis=1),
+        np.r_[0, task.is_estimated.sum(axis=1).cumsum()],
+    )
+    return np.ascontiguousarray(means.swapaxes(0, 1)), covariances
+
+
 def _missing_information(
     nodes: Nodes, shares: Floats, sketch: Sketch, task: InformationTask
 ) -> Floats:
@@ -180,13 +215,28 @@ def _missing_information(
     gradient that are free of θ drop out, unless there are careless classes.
     """
     block, parameters = nodes.posterior.block, nodes.posterior.parameters
-    deviations, item_means, item_covariances = item_gradients(nodes, shares, sketch, task)
-    if not task.in_one_matrix:
-        return item_covariances
-    n_item_parameters = len(item_means)
-    prior_gradients = PriorGradients(nodes, task.pairs, sketch)
-    deviations[n_item_parameters:] = prior_gradients.deviations(shares)
-    covariance = _cross_products(deviations, block, task.is_estimated)
+    n_item_parameters = int(task.is_estimated.sum())
+    if nodes.facets:
+        # The covariance of the means given the dense factors, plus the covariance given them.
+        given_dense, within_facets = _given_dense_factors(nodes, shares, task)
+        of_items, of_facets = np.split(given_dense, [n_item_parameters])
+        prior_gradients = PriorGradients(nodes, task.pairs, sketch, of_facets)
+        deviations, item_means = sketched(of_items, shares, block.weights[0], sketch)
+        deviations = np.vstack([deviations, prior_gradients.deviations(shares)])
+        covariance = _cross_products(deviations, block, task.is_estimated)
+        items = slice(n_item_parameters)
+        rows, places = n_item_parameters + np.array(prior_gradients.facet_pairs)
+        covariance[items, items] += within_facets[items, items]
+        covariance[items, rows] += within_facets[items, places]
+        covariance[rows, items] += within_facets[places, items]
+        covariance[np.ix_(rows, rows)] += within_facets[np.ix_(places, places)]
+    else:
+        deviations, item_means, item_covariances = item_gradients(nodes, shares, sketch, task)
+        if not task.in_one_matrix:
+            return item_covariances
+        prior_gradients = PriorGradients(nodes, task.pairs, sketch)
+        deviations[n_item_parameters:] = prior_gradients.deviations(shares)
+        covariance = _cross_products(deviations, block, task.is_estimated)
     covariance[n_item_parameters:, n_item_parameters:] -= prior_gradients.rule_error()
     if not parameters.shares.any():
         return covariance

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from pybjme._engine.passes import EStepSums
 from pybjme._integration.nodes import Nodes
+from pybjme._integration.sketch import sketched
 from pybjme._kernels.layout import Floats, posterior_covariances, triangle_positions
-from pybjme._kernels.nodes import Sketch, project
+from pybjme._kernels.nodes import Sketch
 from pybjme._model.chain import Pairs
 from pybjme._model.parameters import Parameters
 
@@ -54,9 +55,20 @@ def prior_information(
 
 
 class PriorGradients:
-    """The log prior's gradients in the `pairs`, at every node of one tile."""
+    """The log prior's gradients in the `pairs`, at every node of one tile.
 
-    def __init__(self, nodes: Nodes, pairs: Pairs, sketch: Sketch) -> None:
+    If the nodes have the facets integrated out, `of_facets` (2 F, M, width) has the gradients in
+    each facet's mean and variance, as means given the dense node.
+
+    Attributes
+    ----------
+    facet_pairs : two arrays
+        Which of the pairs belong to such facets, and their rows in `of_facets`.
+    """
+
+    def __init__(
+        self, nodes: Nodes, pairs: Pairs, sketch: Sketch, of_facets: Floats | None = None
+    ) -> None:
         block, parameters = nodes.posterior.block, nodes.posterior.parameters
         self._nodes = nodes
         self._pairs = pairs
@@ -81,6 +93,13 @@ class PriorGradients:
         for gradient, first, second in zip(self._gradients, *pairs, strict=True):
             np.multiply(v[first], v[second], out=gradient)
         self._gradients[self._multipliers < 1] /= 2
+        integrated = np.flatnonzero((pairs[0] >= parameters.n_dense) & (of_facets is not None))
+        firsts, seconds = pairs[0][integrated], pairs[1][integrated]
+        self.facet_pairs = integrated, 2 * (firsts - parameters.n_dense) + (firsts == seconds)
+        if of_facets is not None:
+            # A facet has no covariance with another factor, and no covariate acts on it.
+            assert ((seconds == firsts) | (seconds == parameters.n_factors)).all()
+            self._gradients[integrated] = of_facets[self.facet_pairs[1]]
 
     def means(self, shares: Floats) -> Floats:
         """The gradients' posterior means with their constants, shape (pairs, width).
@@ -95,19 +114,8 @@ class PriorGradients:
         return np.einsum("pmi,mi->pi", self._gradients, shares) - constants[:, None]
 
     def deviations(self, shares: Floats) -> Floats:
-        """The gradients less their means under `shares`, sketched; (pairs, columns × width).
-
-        Each node counts with the root of its share times the respondent's weight. So the result
-        times its transpose estimates the weighted sum of the gradients' covariances.
-        """
-        width = shares.shape[1]
-        gradients = self._gradients.reshape(-1, shares.size)
-        sketch = self._sketch.times(np.sqrt(shares * self._respondent_weights))
-        n_columns = len(sketch.starts) - 1
-        projected = np.empty((len(gradients), n_columns * width), gradients.dtype)
-        means = np.empty((len(gradients), width), gradients.dtype)
-        project(gradients, None, 0, width, shares, sketch, projected.reshape(-1, width), means)
-        return projected
+        """The gradients less their means under `shares`, sketched; (pairs, columns × width)."""
+        return sketched(self._gradients, shares, self._respondent_weights, self._sketch)[0]
 
     def rule_error(self) -> Floats:
         """The nodes' error in the gradients' summed covariance, shape (pairs, pairs).
@@ -115,19 +123,19 @@ class PriorGradients:
         It is measured under the Gaussian posterior, where the exact covariance is known. Nearly all
         the information on a factor is missing for those who were not asked about it, and what the
         others give would be lost in this error. The effects' gradients are linear in θ, and have
-        none.
+        none. That of a facet which is integrated out is small, and is left.
         """
         n_factors = len(self._theta_to_u) - 1
-        not_effects = np.flatnonzero(self._pairs[1] <= n_factors)
-        multipliers = self._multipliers[not_effects]
-        exact = self._gaussian_covariance(self._pairs[0][not_effects], self._pairs[1][not_effects])
+        measured = np.setdiff1d(np.flatnonzero(self._pairs[1] <= n_factors), self.facet_pairs[0])
+        multipliers = self._multipliers[measured]
+        exact = self._gaussian_covariance(self._pairs[0][measured], self._pairs[1][measured])
         # Under the Gaussian, the nodes' shares are the rule's weights.
         gaussian_shares = np.broadcast_to(self._nodes.rule_weights, self._gradients.shape[1:])
         gaussian_shares = gaussian_shares.astype(self._gradients.dtype, order="C")
-        deviations = self.deviations(gaussian_shares)[not_effects]
+        deviations = self.deviations(gaussian_shares)[measured]
         difference = deviations @ deviations.T - exact * np.outer(multipliers, multipliers)
         error = np.zeros((len(self._multipliers),) * 2)
-        error[np.ix_(not_effects, not_effects)] = difference
+        error[np.ix_(measured, measured)] = difference
         return error
 
     def _gaussian_covariance(self, firsts: NDArray[np.intp], seconds: NDArray[np.intp]) -> Floats:
@@ -139,15 +147,17 @@ class PriorGradients:
         n_factors = len(self._theta_to_u) - 1
         states = self._nodes.posterior.state[0].T.astype(np.float64)
         weights = self._respondent_weights[0]
-        linear_map = self._theta_to_u[:, :-1]
-        means = states[:, :n_factors] @ linear_map.T + self._offsets.T
+        used, places = np.unique(np.r_[firsts, seconds], return_inverse=True)
+        firsts, seconds = np.split(places, 2)
+        linear_map = self._theta_to_u[used, :-1]
+        means = states[:, :n_factors] @ linear_map.T + self._offsets[used].T
         theta_covariances = posterior_covariances(states[:, n_factors:], n_factors)
         covariances = linear_map @ theta_covariances @ linear_map.T
         moments = covariances + means[:, :, None] * means[:, None]
-        triangles = moments[:, *np.tril_indices(n_factors + 1)]
+        triangles = moments[:, *np.tril_indices(len(used))]
         # The weighted sums of the products of any two entries of W, by their packed positions.
         products = (triangles.T * weights) @ triangles
-        position = triangle_positions(n_factors + 1)
+        position = triangle_positions(len(used))
         total = products[position[np.ix_(firsts, firsts)], position[np.ix_(seconds, seconds)]]
         total += products[position[np.ix_(firsts, seconds)], position[np.ix_(seconds, firsts)]]
         mean_products = means[:, firsts] * means[:, seconds]

@@ -12,6 +12,7 @@ limits are those of the default `Control`.
 |                | guessing, K ≤ 2   | fine grids     | the same trial                        |
 |                | otherwise         | keyed draws    | how far the last round moved          |
 | information    | K ≤ 2             | fine grids     | the spread of η: 5, 9 or 21 a factor  |
+|                | facets            | spheres        | at least 18 nodes, on 2 or 3 spheres  |
 |                | otherwise         | spheres        | the spread of η: 2 to 4 spheres       |
 | posterior      | up to 2 traits    | fine grids     | 5 a factor                            |
 | moments        | 3 with guessing   | product grid   | 7 a factor                            |
@@ -25,13 +26,15 @@ limits are those of the default `Control`.
   follow from the respondent's answers.
 - *Spheres* have 2 K nodes each, and exact second moments.
 
-The information's rules cover all K factors. The others cover the dense factors, and each facet is
-integrated out at every node, on the number of nodes that `facet_nodes` gives.
+Most rules cover the dense factors, and each facet is integrated out at every node, on the number of
+nodes that `facet_nodes` gives. The information's rules cover all K factors if they are grids, or
+serve the sandwich or the items one by one.
 
 Every rule is handed out as `Integral`s, each of which pairs some of a block's respondents with
 their rule and is small enough for the memory.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -70,6 +73,9 @@ _LARGEST_GRID_UP_TO = 5000  # rows
 # three items a factor the estimates were 0.3 standard errors off, and with five 0.02.
 _FEWEST_FOR_WIDE = 5
 _FINE_GRIDS_UP_TO = 2  # factors
+# Nodes of the dense factors for the information. With 12 and 16, standard errors were up to 4 and
+# 5 % off, and with 18 to 24 under 2 %.
+_FEWEST_BESIDE_FACETS = 18
 _NODES_FOR_MOMENTS = 5  # a factor, where no item is steep
 _NODES_WITHOUT_FINE_GRIDS = 7  # with five, some who guessed were 0.2 standard errors off
 
@@ -99,6 +105,11 @@ def first_draws(parameters: Parameters, control: Control) -> int:
     if parameters.has_facets:
         return control.fewest_draws // 2
     return control.fewest_draws
+
+
+def _is_skewed_beside_facets(parameters: Parameters) -> bool:
+    """Whether there are facets and mostly binary items, so that the traits need more nodes."""
+    return parameters.has_facets and bool(np.median(parameters.n_categories) == 2)
 
 
 def _grid_size_by_trial(
@@ -208,8 +219,7 @@ class GradientRule:
             # The largest grid is several times dearer than the draws that would do as well.
             most_dimensions -= 1
         draws_per_error = control.fewest_draws
-        if parameters.has_facets and np.median(parameters.n_categories) == 2:
-            # Beside facets, binary items make the traits' posterior so skewed that it needs more.
+        if _is_skewed_beside_facets(parameters):
             draws_per_error *= 2
         return cls(
             per_factor=0,
@@ -304,14 +314,30 @@ class InformationRule:
     would be lost in the error of plain random points, so these rules have exact second moments.
     """
 
-    n_factors: int  # K, with any facets
+    n_factors: int  # those that the rule covers
     size: int  # a grid's Gauss-Hermite nodes a factor, or the number of spheres
+    integrates_facets: bool = False  # whether it covers only the dense factors, beside facets
+
+    @classmethod
+    def for_one_matrix(
+        cls, sample: Sample, parameters: Parameters, control: Control
+    ) -> "InformationRule":
+        """The rule for the information of all parameters: Louis's, but with facets integrated out.
+
+        Spheres over all factors would meet a steep facet at too few values.
+        """
+        rule = cls.for_louis(sample, parameters, control)
+        if rule.is_grid or not parameters.has_facets:
+            return rule
+        fewest = 3 if _is_skewed_beside_facets(parameters) else 2
+        n_spheres = max(math.ceil(_FEWEST_BESIDE_FACETS / 2 / parameters.n_dense), fewest)
+        return cls(parameters.n_dense, n_spheres, integrates_facets=True)
 
     @classmethod
     def for_louis(
         cls, sample: Sample, parameters: Parameters, control: Control
     ) -> "InformationRule":
-        """The rule for Louis's identity, which grows with the widest posterior of any item's η."""
+        """The rule over all factors, which grows with the widest posterior of any item's η."""
         n_factors = parameters.n_factors
         widest = eta_deviations(sample, parameters).max()
         if n_factors <= _FINE_GRIDS_UP_TO:
@@ -345,7 +371,7 @@ class InformationRule:
     @property
     def is_grid(self) -> bool:
         """Whether the nodes lie on fine grids, and not on spheres."""
-        return self.n_factors <= _FINE_GRIDS_UP_TO
+        return self.n_factors <= _FINE_GRIDS_UP_TO and not self.integrates_facets
 
     @property
     def n_nodes(self) -> int:

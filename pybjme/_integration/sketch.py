@@ -12,7 +12,8 @@ import numpy as np
 
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._integration.rules import QuadratureRule
-from pybjme._kernels.nodes import Sketch
+from pybjme._kernels.layout import Floats
+from pybjme._kernels.nodes import Sketch, project
 
 
 def sketch_for(block: RespondentBlock, rule: QuadratureRule, n_random: int) -> Sketch:
@@ -40,3 +41,21 @@ def sketch_for(block: RespondentBlock, rule: QuadratureRule, n_random: int) -> S
     nodes = np.r_[linear_nodes, np.tile(np.arange(n_nodes), n_random)]
     values = np.concatenate([linear_values, random_columns.reshape(-1, width)], dtype=dtype)
     return Sketch(n_entries.cumsum(), nodes, values)
+
+
+def sketched(
+    gradients: Floats, shares: Floats, weights: Floats, sketch: Sketch
+) -> tuple[Floats, Floats]:
+    """Centre `gradients` (P, M, width) on their means under `shares` (M, width), and sketch them.
+
+    Each node counts with the root of its share times the respondent's entry in `weights`. Returns
+    the deviations (P, columns × width), whose products estimate the weighted sum of the gradients'
+    covariances, and the means (P, width).
+    """
+    width, n_columns = shares.shape[1], len(sketch.starts) - 1
+    deviations = np.empty((len(gradients), n_columns * width), gradients.dtype)
+    means = np.empty((len(gradients), width), gradients.dtype)
+    weighted = sketch.times(np.sqrt(shares * weights))
+    by_row = gradients.reshape(-1, shares.size)
+    project(by_row, None, 0, width, shares, weighted, deviations.reshape(-1, width), means)
+    return deviations, means
