@@ -130,6 +130,8 @@ def shortcuts() -> list[dict]:
     short = Design(20_000, 32, 4, 2, main_slopes=(1.8, 1.8)).draw(FIRST_SEED).responses
     bank = long.where(np.random.default_rng(0).random(long.shape) < 0.15)
     faceted = pybjme.simulate(5000, 30, 3, 2, seed=FIRST_SEED, facets=(4, 3, 2))
+    five = pybjme.simulate(2000, 60, 5, seed=FIRST_SEED, facets=(3, 2, 2))
+    with_facets = pybjme.fit(five.responses, 5, facets=five.facets)
     steep = SHORT_SCALES["steep items, floor effects"].draw(FIRST_SEED).responses
     ordinary = Design().draw(FIRST_SEED).responses
     everyone = {"correlation_work": 1e15}
@@ -210,6 +212,12 @@ def shortcuts() -> list[dict]:
             "over 4 × 10⁹ products of scores, and 60 % of the cells observed",
             "10,000 × 300, all respondents",
             _errors(of_long, ample_answers=10**9),
+        ),
+        (
+            "Beside facets, the information takes two or three spheres",
+            "with facets",
+            "2,000 × 60, K = 5, 15 facets",
+            _errors(with_facets, {"nodes_beside_facets": 120}),
         ),
         (
             "The information is inverted item by item",

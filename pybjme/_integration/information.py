@@ -201,6 +201,8 @@ def _in_small_blocks(sample: LocalSample, task: InformationTask) -> LocalSample:
     """
     n_factors, n_nodes = task.rule.n_factors, task.rule.n_nodes
     n_columns = n_factors + max(task.n_random_columns) if all(task.n_random_columns) else n_nodes
+    if task.rule.integrates_facets:
+        n_columns += 2 * n_nodes  # the means given each dense node, and their transpose
     gradients_a_row = int(task.is_estimated.sum()) * n_columns + n_factors**2 * n_nodes
     blocks: list[RespondentBlock] = []
     for block in sample.blocks:

@@ -22,7 +22,6 @@ from pybjme._engine.subsample import draw_subsample
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.rule_choice import (
     draws_for_variance,
-    first_draws,
     grid_log_likelihoods,
     likelihood_grid_size,
     likelihood_uses_grid,
@@ -90,7 +89,7 @@ def _simulate(
     """
     n_nodes = 2 * nodes_needed(sample, parameters, control) + 2  # over each η, for the bound
     wanted = _wanted_variance(sample.size, control)
-    n_draws = first_draws(parameters, control)
+    n_draws = control.fewest_draws
     rarest_item_rate = sample.counts.sum(axis=1).min() / sample.size
     if sample.n_rows * rarest_item_rate > _TRIAL_FROM * control.ample_answers:
         rows = draw_subsample(sample, control.ample_answers)

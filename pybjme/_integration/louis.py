@@ -8,7 +8,8 @@ the complete-data gradient. Both are taken over the same nodes, so their errors 
 The parameters are those of one group, in this order: each item's estimated slopes and intercepts;
 the `pairs`, which name the entries of the factors' covariances, means and regression that can move;
 and the shares of any careless classes. A tile has n respondents in `width` columns, with M nodes
-each. The `shares` of those nodes are their posterior probabilities.
+each. The `shares` of those nodes are their posterior probabilities. With facets they may be nodes
+of the other, *dense* factors alone, at each of which every facet is integrated out.
 """
 
 from dataclasses import dataclass, replace

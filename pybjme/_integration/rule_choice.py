@@ -51,6 +51,7 @@ from pybjme._integration.grids import eta_spreads, on_fine_grids
 from pybjme._integration.integral import Integral
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.rules import (
+    alternating_rule,
     fresh_rule,
     product_rule,
     random_rule,
@@ -73,9 +74,6 @@ _LARGEST_GRID_UP_TO = 5000  # rows
 # three items a factor the estimates were 0.3 standard errors off, and with five 0.02.
 _FEWEST_FOR_WIDE = 5
 _FINE_GRIDS_UP_TO = 2  # factors
-# Nodes of the dense factors for the information. With 12 and 16, standard errors were up to 4 and
-# 5 % off, and with 18 to 24 under 2 %.
-_FEWEST_BESIDE_FACETS = 18
 _NODES_FOR_MOMENTS = 5  # a factor, where no item is steep
 _NODES_WITHOUT_FINE_GRIDS = 7  # with five, some who guessed were 0.2 standard errors off
 
@@ -98,13 +96,6 @@ def grid_log_likelihoods(posterior: Posterior, per_factor: int) -> Floats:
     """
     integrals = on_product_grid(posterior, per_factor)
     return np.concatenate([integral.log_likelihoods() for integral in integrals])
-
-
-def first_draws(parameters: Parameters, control: Control) -> int:
-    """How many draws a respondent gets at first. With facets, each stands for several nodes."""
-    if parameters.has_facets:
-        return control.fewest_draws // 2
-    return control.fewest_draws
 
 
 def _is_skewed_beside_facets(parameters: Parameters) -> bool:
@@ -224,7 +215,7 @@ class GradientRule:
         return cls(
             per_factor=0,
             trial_scales=0 * parameters.response_scale,
-            n_draws=first_draws(parameters, control),
+            n_draws=control.fewest_draws,
             draws_per_error=draws_per_error,
             nodes_per_facet=facet_nodes(parameters),
             repeated_rows=repeats(sample) if parameters.n_dimensions > most_dimensions else None,
@@ -330,7 +321,7 @@ class InformationRule:
         if rule.is_grid or not parameters.has_facets:
             return rule
         fewest = 3 if _is_skewed_beside_facets(parameters) else 2
-        n_spheres = max(math.ceil(_FEWEST_BESIDE_FACETS / 2 / parameters.n_dense), fewest)
+        n_spheres = max(math.ceil(control.nodes_beside_facets / 2 / parameters.n_dense), fewest)
         return cls(parameters.n_dense, n_spheres, integrates_facets=True)
 
     @classmethod
@@ -388,6 +379,7 @@ class InformationRule:
         On grids, tiles are cut until `n_gradients` values at every node fit into memory. Spheres
         are turned at random for each respondent, so a row of several times the `usual_weight` is
         split into copies. If the gradients are to be sketched, all spheres have the same axes.
+        Beside facets, where each node stands for many, two spheres then share those axes out.
         """
         if self.is_grid:
             spreads = eta_spreads(posterior, self.n_factors)
@@ -397,8 +389,11 @@ class InformationRule:
             return
         for part, _copy_numbers in posterior.split_heavy_rows(usual_weight):
             for tile in part.in_tiles():
-                rule = spherical_rule(tile.block, self.n_factors, self.size, aligned=is_sketched)
-                yield Integral(tile, rule)
+                if is_sketched and self.integrates_facets and self.size == 2:
+                    yield Integral(tile, alternating_rule(tile.block, self.n_factors))
+                else:
+                    rule = spherical_rule(tile.block, self.n_factors, self.size, is_sketched)
+                    yield Integral(tile, rule)
 
     def tiles_for_means(self, posterior: Posterior) -> Iterator[tuple[Rows, Integral]]:
         """Yield a block one tile at a time, with the tile's rows in it, for posterior means.

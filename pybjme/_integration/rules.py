@@ -126,18 +126,42 @@ def spherical_rule(
     respondent, so that the errors in higher moments average out. If `aligned`, all of a
     respondent's spheres have the same axes. The seed is the block's first row.
     """
-    # Half the squared length of a standard normal vector has a gamma density with shape K / 2.
-    half_squared_radii, sphere_weights = roots_genlaguerre(n_spheres, n_factors / 2 - 1)
-    radii = np.sqrt(2 * half_squared_radii)
+    radii, sphere_weights = _sphere_radii(n_factors, n_spheres)
     rng = np.random.default_rng(block.first_row)
     axes = np.eye(n_factors) if aligned else random_axes(n_spheres, n_factors, rng)
     ends = (axes * radii[:, None, None]).reshape(-1, n_factors)
-    turned_ends = ends @ random_axes(block.n_rows, n_factors, rng)
-    points = block.pack(turned_ends.reshape(block.n_rows, -1))
-    points = points.reshape(len(points), len(ends), n_factors, -1)
-    weights = np.repeat(sphere_weights, 2 * n_factors)
+    turns = random_axes(block.n_rows, n_factors, rng)
+    return _turned_rule(block, ends, sphere_weights.repeat(n_factors), turns)
+
+
+def alternating_rule(block: RespondentBlock, n_factors: int) -> QuadratureRule:
+    """Two spheres that take every other one of K orthogonal axes, and so have half the nodes.
+
+    The two hold equal parts of the variance, so the nodes' covariance is still the identity. Over
+    the respondents' random turns, the mean is that of `spherical_rule`. An odd K borrows one more
+    axis, whose coordinate is dropped after the turn.
+    """
+    n_axes = n_factors + n_factors % 2
+    radii = np.tile(_sphere_radii(n_axes, 2)[0], n_axes // 2)
+    turns = random_axes(block.n_rows, n_axes, np.random.default_rng(block.first_row))
+    return _turned_rule(block, np.diag(radii), 1 / radii**2, turns[:, :, :n_factors])
+
+
+def _sphere_radii(n_factors: int, n_spheres: int) -> tuple[Floats, Floats]:
+    """The Gauss rule for the length of a standard normal vector: its radii and their weights."""
+    # Half the squared length has a gamma density with shape K / 2.
+    half_squared_radii, weights = roots_genlaguerre(n_spheres, n_factors / 2 - 1)
+    return np.sqrt(2 * half_squared_radii), weights
+
+
+def _turned_rule(
+    block: RespondentBlock, ends: Floats, weights: Floats, turns: Floats
+) -> QuadratureRule:
+    """The `ends` (M / 2, axes) with their opposites, times the `turns` (n, axes, K) of each row."""
+    points = block.pack((ends @ turns).reshape(block.n_rows, -1))
+    points = points.reshape(len(points), len(ends), turns.shape[2], -1)
     coordinates = with_opposites(ends[..., None])[..., 0]
-    return QuadratureRule(points, weights / weights.sum(), coordinates)
+    return QuadratureRule(points, weights.repeat(2) / weights.sum() / 2, coordinates)
 
 
 def shared_spherical_rule(block: RespondentBlock, n_factors: int, n_spheres: int) -> QuadratureRule:

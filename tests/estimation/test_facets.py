@@ -295,3 +295,42 @@ def test_sparse_data_keep_their_standard_errors():
         assert fit.parameters.se.notna().all()
         z.append(((fit.loadings.abs() - np.abs(traits)) / fit.loadings_se).to_numpy()[traits != 0])
     assert 0.8 < np.std(z) < 1.25
+
+
+@pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+def test_the_errors_of_steep_facets_are_those_of_the_plain_hessian():
+    rng = np.random.default_rng(0)
+    members = np.eye(3)[[0, 0, 0, 1, 1, 1, 2, 2, 2], :2]
+    eta = 1.5 * rng.normal(size=(4000, 1)) + 3 * rng.normal(size=(4000, 2)) @ members.T
+    answers = pd.DataFrame((eta + rng.logistic(size=eta.shape) > 0) * 1, columns=list("abcdefghi"))
+    fit = pybjme.fit(answers, 1, facets={"A": list("abc"), "B": list("def")})
+    counts = answers.value_counts()
+    signs = 2 * counts.index.to_frame().to_numpy() - 1
+    nodes, masses = np.polynomial.hermite_e.hermegauss(31)
+    masses /= masses.sum()
+
+    def log_posterior(values):
+        slopes, on_facets, intercepts = values[:9], np.r_[values[9:15], 0, 0, 0], values[15:]
+        eta = slopes * nodes[:, None, None] + on_facets * nodes[:, None] + intercepts
+        rights = 1 / (1 + np.exp(-eta))
+        likelihoods = 1
+        for items in np.split(np.arange(9), 3):
+            patterns, which = np.unique(signs[:, items], axis=0, return_inverse=True)
+            cells = np.where(
+                patterns[:, None, None] > 0, rights[..., items], 1 - rights[..., items]
+            )
+            likelihoods = likelihoods * (cells.prod(axis=3) @ masses)[which.ravel()]
+        return counts @ np.log(likelihoods @ masses) - values[:15] @ values[:15] / 50
+
+    table = fit.parameters
+    is_slope = table.parameter == "slope"
+    on_trait = is_slope & (table.factor == "F1")
+    rows = pd.concat([table[on_trait], table[is_slope & ~on_trait].sort_values("item")])
+    rows = pd.concat([rows, table[table.parameter == "intercept"]])
+    point, steps = rows.estimate.to_numpy(), 0.01 * np.eye(24)
+    hessian = np.zeros((24, 24))
+    for p, q in zip(*np.tril_indices(24), strict=True):
+        corners = [(a * b, a * steps[p] + b * steps[q]) for a in (1, -1) for b in (1, -1)]
+        value = sum(sign * log_posterior(point + move) for sign, move in corners)
+        hessian[p, q] = hessian[q, p] = value / 4e-4
+    np.testing.assert_allclose(rows.se, np.sqrt(np.linalg.inv(-hessian).diagonal()), rtol=0.03)

@@ -255,6 +255,16 @@ def test_a_sketch_of_the_scores_gives_the_errors_of_all_nodes(n_factors):
     assert 0 < np.nanmax(misses) < 0.015
 
 
+@pytest.mark.parametrize("n_factors", [5, 6])
+def test_few_nodes_beside_facets_give_the_errors_of_many(n_factors):
+    truth = pybjme.simulate(1500, 10 * n_factors, n_factors, 5, facets=(3, 2))
+    fit = pybjme.fit(truth.responses, n_factors, facets=truth.facets)
+    exact = errors(fit, sketch_from=np.inf, nodes_beside_facets=80)
+    misses = np.abs(errors(fit, sketch_from=0) / exact - 1)
+    assert 0 < misses.mean() < 0.01
+    assert misses.max() < 0.05
+
+
 def test_booklets_get_the_errors_of_all_nodes():
     responses = pybjme.simulate(3000, 48, 3, correlation=0.3).responses.astype(float)
     is_unseen = (np.arange(48) // 8 - np.arange(3000)[:, None]) % 6 > 1
