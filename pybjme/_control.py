@@ -258,8 +258,8 @@ class Control:
     # Factors that correlate more than this can hardly be told apart.
     merged_correlation: float = 0.95
     # A trait's zeros are in doubt if its slopes are typically under this many standard errors. Of
-    # 124 simulated fits above it, none had a congruence with the truth under 0.9. Of 110 below it,
-    # 48 had.
+    # 107 simulated fits above it, none had a congruence with the truth under 0.9. Of 97 below it,
+    # 45 had.
     weak_slopes_z: float = 4.5
 
     # A trait is far from normal if the share `smallest_heap` of the respondents is at one end of

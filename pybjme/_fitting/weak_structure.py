@@ -9,6 +9,7 @@ Notation: J items and K traits. η = aᵀθ is an item's linear predictor, with 
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._assessment.curves import eta_information
 from pybjme._engine.sample import Sample
@@ -27,13 +28,15 @@ def with_weak_structure_warning(sample: Sample, record: Record) -> Record:
 
     Returns the record with that warning. With one trait there is no choice, and so no warning.
     """
-    traits = record.parameters.traits
-    is_chosen = record.table.penalised[:, : traits.n_factors].any(axis=0) & traits.in_use
-    if traits.in_use.sum() < 2 or not is_chosen.any():
+    parameters = record.parameters
+    # A general factor is nearly a sum of the traits, and does not compete with them for the items.
+    traits = np.flatnonzero(parameters.in_use & (np.array(parameters.roles) == "trait"))
+    is_chosen = record.table.penalised[:, traits].any(axis=0)
+    if len(traits) < 2 or not is_chosen.any():
         return record
-    population = record.parameters.pooled(sample.sizes_by_group)
-    z_values = typical_z_values(population, sample.counts.sum(axis=1), sample.size)
-    weak = np.flatnonzero(is_chosen & (z_values < record.control.weak_slopes_z))
+    population = parameters.pooled(sample.sizes_by_group)
+    z_values = typical_z_values(population, traits, sample.counts.sum(axis=1), sample.size)
+    weak = traits[is_chosen & (z_values < record.control.weak_slopes_z)]
     if not len(weak):
         return record
     message = WithCure(
@@ -46,15 +49,16 @@ def with_weak_structure_warning(sample: Sample, record: Record) -> Record:
     return replace(record, warnings=(*record.warnings, Message(message)))
 
 
-def typical_z_values(parameters: Parameters, n_answers: Floats, size: float) -> Floats:
+def typical_z_values(
+    parameters: Parameters, traits: NDArray[np.intp], n_answers: Floats, size: float
+) -> Floats:
     """Roughly the root mean square of slope / standard error, over each trait's non-zero slopes.
 
     `parameters` are those of one group of `size` respondents, who gave `n_answers` (J,). An item's
-    slopes get the errors of a regression on all the traits' posterior means, as if none were zero.
-    That needs no pass over the data. The result has shape (K,), and is zero for a trait without
-    slopes.
+    slopes get the errors of a regression on the posterior means of all the `traits`, as if none
+    were zero. That needs no pass over the data. The result has an entry for each of the `traits`.
     """
-    slopes, covariance, k = parameters.loadings, parameters.covariance, parameters.n_traits
+    slopes, covariance = parameters.loadings, parameters.covariance
     points, weights = hermite_rule(9).T
     eta = slopes @ parameters.prior.means[0] + np.outer(points, np.sqrt(parameters.eta_variance))
     informations = weights[:, None] * eta_information(parameters, eta) * n_answers  # (nodes, J)
@@ -64,6 +68,7 @@ def typical_z_values(parameters: Parameters, n_answers: Floats, size: float) -> 
     about_slopes = points**2 @ informations - totals * centres**2
 
     posterior = np.linalg.inv(np.linalg.inv(covariance) + (slopes.T * totals / size) @ slopes)
-    of_means = (covariance - posterior)[:k, :k] + 1e-9 * np.eye(k)  # an empty trait's is zero
-    squared_z = slopes[:, :k] ** 2 * about_slopes[:, None] / np.linalg.inv(of_means).diagonal()
-    return np.sqrt(squared_z.sum(axis=0) / np.maximum(np.count_nonzero(squared_z, axis=0), 1))
+    of_means = (covariance - posterior)[np.ix_(traits, traits)]
+    inflations = np.linalg.inv(of_means + 1e-9 * np.eye(len(traits))).diagonal()
+    squared_z = slopes[:, traits] ** 2 * about_slopes[:, None] / inflations
+    return np.sqrt(squared_z.sum(axis=0) / np.count_nonzero(slopes[:, traits], axis=0))

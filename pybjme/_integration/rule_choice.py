@@ -387,13 +387,17 @@ class InformationRule:
                 for tile in part.in_short_tiles(n_gradients * len(rule.weights)):
                     yield Integral(tile, rule)
             return
+        nodes_per_facet = None
+        if self.integrates_facets and _is_skewed_beside_facets(posterior.parameters):
+            # With the nodes that do for the gradient, errors at a slope of 3 were 4 % too large.
+            nodes_per_facet = facet_nodes(posterior.parameters) + 2
         for part, _copy_numbers in posterior.split_heavy_rows(usual_weight):
             for tile in part.in_tiles():
                 if is_sketched and self.integrates_facets and self.size == 2:
-                    yield Integral(tile, alternating_rule(tile.block, self.n_factors))
+                    rule = alternating_rule(tile.block, self.n_factors)
                 else:
                     rule = spherical_rule(tile.block, self.n_factors, self.size, is_sketched)
-                    yield Integral(tile, rule)
+                yield Integral(tile, rule, nodes_per_facet)
 
     def tiles_for_means(self, posterior: Posterior) -> Iterator[tuple[Rows, Integral]]:
         """Yield a block one tile at a time, with the tile's rows in it, for posterior means.

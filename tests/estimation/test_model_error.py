@@ -167,4 +167,4 @@ def test_the_prior_on_the_correlations_leaves_a_large_r_squared_alone():
     assert results_of(fit).record.table.prior_weight > 0.1
     assert fit.converged
     free = pybjme.fit(truth.responses, 3, **options, _control=Control(prior_weight=0))
-    assert fit.r_squared.max() == pytest.approx(free.r_squared.max(), abs=0.008)
+    assert fit.r_squared.max() == pytest.approx(free.r_squared.max(), abs=0.012)

@@ -37,7 +37,7 @@ def test_the_typical_z_is_near_that_of_the_standard_errors(n_categories):
     truth = pybjme.simulate(1000, 12, 1, n_categories, seed=3)
     fit = pybjme.fit(truth.responses, 1)
     expected = np.sqrt(((fit.loadings / fit.loadings_se) ** 2).to_numpy().mean())
-    found = typical_z_values(fit._record.parameters, np.full(12, 1000), 1000)
+    found = typical_z_values(fit._record.parameters, np.array([0]), np.full(12, 1000), 1000)
     assert found == pytest.approx(expected, rel=0.25)
 
 
