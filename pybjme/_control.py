@@ -330,8 +330,11 @@ class Control:
     # beyond, four. At 0.9, two make the errors 0.8 % too small. At 1.7, three are 0.7 % off.
     sphere_limits: tuple[float, ...] = (0.7, 1.5)
     # Beside facets, the spheres of the other factors have at least this many nodes. With 12 and 16,
-    # standard errors were up to 4 and 5 % off, and with 18 and 24 under 2 %.
+    # standard errors were up to 5 % off.
     nodes_beside_facets: int = 18
+    # They are at least three if a typical item has this share of its answers at one end. With two,
+    # the errors of binary items and of those at a floor were up to 6 % too small.
+    skewing_share: float = 1 / 3
     # The sandwich estimator doubles the error of those spheres of nodes. With a slope steeper than
     # this it is off by a fifth or more.
     rough_sandwich_slope: float = 4.0

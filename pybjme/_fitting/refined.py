@@ -47,7 +47,7 @@ def fit_refined(
     If factors come back empty or found facets are not needed, the structure is found and estimated
     once more without them. Returns the record, and by name any results that were computed on the
     way: the polychorics, the standard errors and the drift of a bank's items. A fit that `is_pilot`
-    to another warns only of the data.
+    to another warns only of the data and of the structure.
     """
     refuse_unlinked_groups(responses, sample, model)
     control = settings.control
@@ -129,7 +129,7 @@ def fit_refined(
     notes += (*survey_notes(responses), *booklet_notes(plan.data_issues))
     notes += facet_notes(plan.facet_change, control, has_bank=model.bank is not None)
     record = replace(record, notes=record.notes + notes)
-    record = with_weak_structure_warning(sample, record)
+    record = with_weak_structure_warning(sample, record, is_pilot)
     record, drift = with_drift(sample, record, model)
     return with_prior_note(sample, record, drift | _by_products(record, plan, end, table, model))
 

@@ -23,10 +23,11 @@ from pybjme._wording import Message, Term, listing
 _STABILITY = Term("fit.stability()", "--stability 200", "stability(fit)")
 
 
-def with_weak_structure_warning(sample: Sample, record: Record) -> Record:
+def with_weak_structure_warning(sample: Sample, record: Record, is_pilot: bool) -> Record:
     """Warn of the traits whose zeros the data chose, and whose slopes are too uncertain for that.
 
-    Returns the record with that warning. With one trait there is no choice, and so no warning.
+    Returns the record with that warning. With one trait there is no choice, and so no warning. If
+    the fit `is_pilot` to one with waves, the cure leaves out the resamples, which that refuses.
     """
     parameters = record.parameters
     # A general factor is nearly a sum of the traits, and does not compete with them for the items.
@@ -39,11 +40,14 @@ def with_weak_structure_warning(sample: Sample, record: Record) -> Record:
     weak = traits[is_chosen & (z_values < record.control.weak_slopes_z)]
     if not len(weak):
         return record
+    cure = "Add respondents, or say which items belong together."
+    if not is_pilot:
+        cure += f" {_STABILITY} shows which loadings are in doubt."
     message = WithCure(
         "These answers say too little about which items load on "
         f"{listing(record.factors[k] for k in weak)}, so another sample may give other zeros. "
         "The standard errors do not allow for that.",
-        f"See {_STABILITY}, and add respondents or say which items belong together.",
+        cure,
     )
     warn(message, FitWarning)
     return replace(record, warnings=(*record.warnings, Message(message)))

@@ -117,7 +117,7 @@ class FacetNodes:
         n_nodes: int,
     ) -> None:
         items = np.flatnonzero(table.loadings[:, k])
-        factors = np.flatnonzero(table.loadings[items].any(axis=0))  # the facet is the last
+        factors = np.append(np.flatnonzero(table.loadings[items, :k].any(axis=0)), k)
         rule = hermite_rule(n_nodes).astype(thetas.dtype)
         points = rule[:, :1]
         self._subset = ItemSubset.of(block, table, items, factors)
@@ -127,7 +127,8 @@ class FacetNodes:
         self.steps = deviations[:, None, None, k] * points
 
         # A step lowers the log prior by its length times the prior's slope half way along it,
-        # and lowers log q by half the square of its standard normal point.
+        # and lowers log q by half the square of its standard normal point. `_kernels/facets.py`
+        # does the same without keeping the nodes.
         mean, precision = prior.mean.astype(thetas.dtype), prior.precision.astype(thetas.dtype)
         prior_slopes = precision[k, k] * (thetas[:, :, None, k] - mean[k] + self.steps / 2)
         log_likelihoods = self._subset.log_likelihoods(self._subset_thetas())
@@ -190,7 +191,7 @@ def facet_nodes(parameters: Parameters) -> Numbers:
 
 
 def facet_sets(slopes: Floats, n_nodes: Numbers) -> FacetSets:
-    """List for the fused kernel each facet's items, by their `slopes` (J, F), and its rule."""
+    """List for the kernels each facet's items, by their `slopes` (J, F), and its rule."""
     facets, items = np.nonzero(slopes.T)
     without_facet = np.flatnonzero(~slopes.any(axis=1))
     return FacetSets(

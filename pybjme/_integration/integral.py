@@ -134,7 +134,8 @@ class Integral:
             runs = grid_runs(rule, table.loadings)
             return integrate(block.cells, table, *placing, runs, *weights)
 
-        # The kernel has one column for the slopes on all facets, as no item has two.
+        # The kernel has one column for the slopes on all facets, as no item has two. It reads
+        # no other slopes of the table.
         n_dense = parameters.n_dense
         on_dense, on_facets = np.hsplit(table.loadings, [n_dense])
         table = table._replace(loadings=np.column_stack([on_dense, on_facets.sum(axis=1)]))

@@ -207,6 +207,22 @@ def _given_dense_factors(
     return np.ascontiguousarray(means.swapaxes(0, 1)), covariances
 
 
+def _add_within_facets(
+    covariance: Floats, within_facets: Floats, n_item_parameters: int, facet_pairs: Pairs
+) -> None:
+    """Add the covariances given the dense factors to `covariance`, in place.
+
+    Both matrices begin with the items' parameters. After those, `facet_pairs` says which rows of
+    the first belong to facets, and where they are in the second.
+    """
+    items = slice(n_item_parameters)
+    rows, places = n_item_parameters + np.array(facet_pairs)
+    covariance[items, items] += within_facets[items, items]
+    covariance[items, rows] += within_facets[items, places]
+    covariance[rows, items] += within_facets[places, items]
+    covariance[np.ix_(rows, rows)] += within_facets[np.ix_(places, places)]
+
+
 def _missing_information(
     nodes: Nodes, shares: Floats, sketch: Sketch, task: InformationTask
 ) -> Floats:
@@ -225,12 +241,9 @@ def _missing_information(
         deviations, item_means = sketched(of_items, shares, block.weights[0], sketch)
         deviations = np.vstack([deviations, prior_gradients.deviations(shares)])
         covariance = _cross_products(deviations, block, task.is_estimated)
-        items = slice(n_item_parameters)
-        rows, places = n_item_parameters + np.array(prior_gradients.facet_pairs)
-        covariance[items, items] += within_facets[items, items]
-        covariance[items, rows] += within_facets[items, places]
-        covariance[rows, items] += within_facets[places, items]
-        covariance[np.ix_(rows, rows)] += within_facets[np.ix_(places, places)]
+        _add_within_facets(
+            covariance, within_facets, n_item_parameters, prior_gradients.facet_pairs
+        )
     else:
         deviations, item_means, item_covariances = item_gradients(nodes, shares, sketch, task)
         if not task.in_one_matrix:

@@ -58,7 +58,7 @@ class PriorGradients:
     """The log prior's gradients in the `pairs`, at every node of one tile.
 
     If the nodes have the facets integrated out, `of_facets` (2 F, M, width) has the gradients in
-    each facet's mean and variance, as means given the dense node.
+    each facet's mean and variance without their constants, as means given the dense node.
 
     Attributes
     ----------
@@ -93,12 +93,13 @@ class PriorGradients:
         for gradient, first, second in zip(self._gradients, *pairs, strict=True):
             np.multiply(v[first], v[second], out=gradient)
         self._gradients[self._multipliers < 1] /= 2
-        integrated = np.flatnonzero((pairs[0] >= parameters.n_dense) & (of_facets is not None))
-        firsts, seconds = pairs[0][integrated], pairs[1][integrated]
-        self.facet_pairs = integrated, 2 * (firsts - parameters.n_dense) + (firsts == seconds)
+        self.facet_pairs: Pairs = np.zeros(0, np.intp), np.zeros(0, np.intp)
         if of_facets is not None:
+            integrated = np.flatnonzero(pairs[0] >= parameters.n_dense)
+            firsts, seconds = pairs[0][integrated], pairs[1][integrated]
             # A facet has no covariance with another factor, and no covariate acts on it.
             assert ((seconds == firsts) | (seconds == parameters.n_factors)).all()
+            self.facet_pairs = integrated, 2 * (firsts - parameters.n_dense) + (firsts == seconds)
             self._gradients[integrated] = of_facets[self.facet_pairs[1]]
 
     def means(self, shares: Floats) -> Floats:

@@ -12,7 +12,7 @@ limits are those of the default `Control`.
 |                | guessing, K ≤ 2   | fine grids     | the same trial                        |
 |                | otherwise         | keyed draws    | how far the last round moved          |
 | information    | K ≤ 2             | fine grids     | the spread of η: 5, 9 or 21 a factor  |
-|                | facets            | spheres        | at least 18 nodes, on 2 or 3 spheres  |
+|                | facets            | spheres        | the answers' skew; at least 18 nodes  |
 |                | otherwise         | spheres        | the spread of η: 2 to 4 spheres       |
 | posterior      | up to 2 traits    | fine grids     | 5 a factor                            |
 | moments        | 3 with guessing   | product grid   | 7 a factor                            |
@@ -96,11 +96,6 @@ def grid_log_likelihoods(posterior: Posterior, per_factor: int) -> Floats:
     """
     integrals = on_product_grid(posterior, per_factor)
     return np.concatenate([integral.log_likelihoods() for integral in integrals])
-
-
-def _is_skewed_beside_facets(parameters: Parameters) -> bool:
-    """Whether there are facets and mostly binary items, so that the traits need more nodes."""
-    return parameters.has_facets and bool(np.median(parameters.n_categories) == 2)
 
 
 def _grid_size_by_trial(
@@ -210,7 +205,8 @@ class GradientRule:
             # The largest grid is several times dearer than the draws that would do as well.
             most_dimensions -= 1
         draws_per_error = control.fewest_draws
-        if _is_skewed_beside_facets(parameters):
+        if parameters.has_facets and np.median(parameters.n_categories) == 2:
+            # Beside facets, binary items make the traits' posterior so skewed that it needs more.
             draws_per_error *= 2
         return cls(
             per_factor=0,
@@ -297,9 +293,27 @@ class GradientRule:
 # The information, and the respondents' gradients for the sandwich.
 
 
+def _n_spheres(sample: Sample, parameters: Parameters, n_covered: int, control: Control) -> int:
+    """Two to four spheres, by the widest posterior of any item's η; two for over eight factors."""
+    if n_covered > 8:
+        return 2
+    widest = eta_deviations(sample, parameters).max()
+    return 2 + int(np.searchsorted(control.sphere_limits, widest))
+
+
+def _typical_share_at_an_end(sample: Sample) -> float:
+    """The median item's share of answers in the fuller of its two end categories.
+
+    Such an answer bounds θ on one side only, and so skews its posterior.
+    """
+    counts = sample.counts
+    highest = counts[np.arange(len(counts)), sample.n_categories - 1]
+    return float(np.median(np.maximum(counts[:, 0], highest) / np.maximum(counts.sum(axis=1), 1)))
+
+
 @dataclass(frozen=True)
 class InformationRule:
-    """The rule for standard errors: fine grids for up to two factors, and otherwise spheres.
+    """The rule for standard errors: fine grids for up to two factors in all, and otherwise spheres.
 
     In a long test nearly all information on the factors' origin and unit is missing. What is left
     would be lost in the error of plain random points, so these rules have exact second moments.
@@ -307,7 +321,8 @@ class InformationRule:
 
     n_factors: int  # those that the rule covers
     size: int  # a grid's Gauss-Hermite nodes a factor, or the number of spheres
-    integrates_facets: bool = False  # whether it covers only the dense factors, beside facets
+    # Each facet's own nodes, if the rule covers only the dense factors.
+    nodes_per_facet: NDArray[np.intp] | None = None
 
     @classmethod
     def for_one_matrix(
@@ -320,9 +335,13 @@ class InformationRule:
         rule = cls.for_louis(sample, parameters, control)
         if rule.is_grid or not parameters.has_facets:
             return rule
-        fewest = 3 if _is_skewed_beside_facets(parameters) else 2
-        n_spheres = max(math.ceil(control.nodes_beside_facets / 2 / parameters.n_dense), fewest)
-        return cls(parameters.n_dense, n_spheres, integrates_facets=True)
+        n_spheres = max(math.ceil(control.nodes_beside_facets / 2 / parameters.n_dense), 2)
+        if _typical_share_at_an_end(sample) < control.skewing_share:
+            return cls(parameters.n_dense, n_spheres, facet_nodes(parameters))
+        n_spheres = max(n_spheres, 3, _n_spheres(sample, parameters, parameters.n_dense, control))
+        # With the facets' nodes that do for the gradient, errors at a slope of 3 were 4 % too
+        # large.
+        return cls(parameters.n_dense, n_spheres, facet_nodes(parameters) + 2)
 
     @classmethod
     def for_louis(
@@ -330,15 +349,11 @@ class InformationRule:
     ) -> "InformationRule":
         """The rule over all factors, which grows with the widest posterior of any item's η."""
         n_factors = parameters.n_factors
-        widest = eta_deviations(sample, parameters).max()
-        if n_factors <= _FINE_GRIDS_UP_TO:
-            if widest > control.node_limits[0]:
-                return cls(n_factors, 21 if n_factors == 1 else 9)
-            return cls(n_factors, 5)
-        n_spheres = 2
-        if n_factors <= 8:
-            n_spheres += int(np.searchsorted(control.sphere_limits, widest))
-        return cls(n_factors, n_spheres)
+        if n_factors > _FINE_GRIDS_UP_TO:
+            return cls(n_factors, _n_spheres(sample, parameters, n_factors, control))
+        if eta_deviations(sample, parameters).max() > control.node_limits[0]:
+            return cls(n_factors, 21 if n_factors == 1 else 9)
+        return cls(n_factors, 5)
 
     @classmethod
     def for_gradient_totals(
@@ -360,13 +375,18 @@ class InformationRule:
         return rule if rule.is_grid else replace(rule, size=rule.size * 4)
 
     @property
+    def integrates_facets(self) -> bool:
+        """Whether each facet is integrated out at every node of the dense factors."""
+        return self.nodes_per_facet is not None
+
+    @property
     def is_grid(self) -> bool:
         """Whether the nodes lie on fine grids, and not on spheres."""
         return self.n_factors <= _FINE_GRIDS_UP_TO and not self.integrates_facets
 
     @property
     def n_nodes(self) -> int:
-        """The nodes of a respondent, not counting what a grid adds for steep items."""
+        """The nodes of a respondent. Steep items add to a grid's, and a sketch can halve them."""
         if self.is_grid:
             return self.size**self.n_factors
         return 2 * self.n_factors * self.size
@@ -387,17 +407,13 @@ class InformationRule:
                 for tile in part.in_short_tiles(n_gradients * len(rule.weights)):
                     yield Integral(tile, rule)
             return
-        nodes_per_facet = None
-        if self.integrates_facets and _is_skewed_beside_facets(posterior.parameters):
-            # With the nodes that do for the gradient, errors at a slope of 3 were 4 % too large.
-            nodes_per_facet = facet_nodes(posterior.parameters) + 2
         for part, _copy_numbers in posterior.split_heavy_rows(usual_weight):
             for tile in part.in_tiles():
                 if is_sketched and self.integrates_facets and self.size == 2:
                     rule = alternating_rule(tile.block, self.n_factors)
                 else:
                     rule = spherical_rule(tile.block, self.n_factors, self.size, is_sketched)
-                yield Integral(tile, rule, nodes_per_facet)
+                yield Integral(tile, rule, self.nodes_per_facet)
 
     def tiles_for_means(self, posterior: Posterior) -> Iterator[tuple[Rows, Integral]]:
         """Yield a block one tile at a time, with the tile's rows in it, for posterior means.

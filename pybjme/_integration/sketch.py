@@ -19,13 +19,13 @@ from pybjme._kernels.nodes import Sketch, project
 def sketch_for(block: RespondentBlock, rule: QuadratureRule, n_random: int) -> Sketch:
     """The sketch of each respondent in a block of one tile: K linear and `n_random` random columns.
 
-    If `n_random` is zero, the sketch is the identity, and each node keeps a column to itself.
+    If `n_random` is zero, or the columns would be no fewer than the nodes, it is the identity.
     """
     n_nodes = len(rule.weights)
     width, dtype = block.weights.shape[2], block.weights.dtype
-    if not n_random:
-        return Sketch(np.arange(n_nodes + 1), np.arange(n_nodes), np.ones((n_nodes, width), dtype))
     assert rule.coordinates is not None
+    if not n_random or rule.coordinates.shape[1] + n_random >= n_nodes:
+        return Sketch(np.arange(n_nodes + 1), np.arange(n_nodes), np.ones((n_nodes, width), dtype))
     # (K, M). These rows are orthonormal, because the rule's covariance is the identity.
     linear = rule.coordinates.T * np.sqrt(rule.weights)
     rng = np.random.default_rng(block.first_row)

@@ -164,6 +164,6 @@ def allocate_workspace(
     of covariances.
     """
     n_rows = n_factors + triangle_position(n_factors, 0, n_dense)
-    # The odd row length keeps the rows from competing for the same cache sets.
+    # The extra lanes keep the rows from competing for the same cache sets.
     terms = zeros((n_term_rows, state.shape[2] + WIDTH), state.dtype)
     return terms, zeros(n_rows, np.int64), zeros((2, n_rows), state.dtype)

@@ -19,10 +19,10 @@ from numpy.typing import NDArray
 from pybjme._kernels.allocation import zeros
 from pybjme._kernels.cell import allocate_workspace, item_terms, list_state_rows
 from pybjme._kernels.compiling import helper, kernel
-from pybjme._kernels.dispatch import eta_derivatives, intercept_derivatives
 from pybjme._kernels.facets import FacetSets
 from pybjme._kernels.lanes import WIDTH, broadcast, load, sqrt, store, total
 from pybjme._kernels.layout import Cells, Floats, ItemTable, NormalPrior, respondents_at
+from pybjme._kernels.nodes import store_gradients
 
 
 @helper
@@ -34,18 +34,14 @@ def _write_gradients(
     The columns of respondents who have no stored cell are left alone.
     """
     terms, rows, factors = workspace
-    families, kind = table.kinds.families, table.kinds.codes[j]
     n_slopes, n_listed = list_state_rows(table, j, len(theta), rows, factors)
     item_terms(cells, table, 0, j, theta, (rows, factors, n_slopes, n_listed), False, terms)
-    first_cell = cells.starts[0, j]
+    slopes, first_cell = rows[:n_slopes], cells.starts[0, j]
     for offset in range(0, cells.starts[0, j + 1] - first_cell, WIDTH):
         respondents = respondents_at(cells.columns, first_cell, offset)
-        in_eta = eta_derivatives(families, kind, terms, offset)[0]
-        for p in range(n_slopes):
-            store(gradients, p, respondents, in_eta * load(theta, rows[p], respondents))
-        for t in range(len(gradients) - n_slopes):
-            in_intercept = intercept_derivatives(families, kind, terms, t, offset)[0]
-            store(gradients, n_slopes + t, respondents, in_intercept)
+        store_gradients(
+            table.kinds, j, terms, offset, theta, slopes, respondents, gradients, respondents
+        )
 
 
 @helper
@@ -159,7 +155,7 @@ def conditional_gradients(
         all_rows[n_own], all_rows[n_own + 1] = first_rows[-1] + 2 * f, first_rows[-1] + 2 * f + 1
         rows = all_rows[: n_own + 2]
         n_points = rule_starts[f + 1] - rule_starts[f]
-        # The odd row length keeps the rows from competing for the same cache sets.
+        # The extra lanes keep the rows from competing for the same cache sets.
         gradients = zeros((n_points, len(rows), width + WIDTH), thetas.dtype)
         deviations = zeros((len(rows) + 1, n_points * WIDTH), thetas.dtype)
         sums = zeros((len(rows) + 1, (len(rows) + 1) * WIDTH), thetas.dtype)

@@ -27,6 +27,7 @@ from pybjme._kernels.layout import (
     Cells,
     Floats,
     ItemTable,
+    KernelKinds,
     NormalPrior,
     column_of,
     dense_count,
@@ -215,6 +216,31 @@ def project(
                 store(projected, r * n_columns + column, respondents, sum_r)
 
 
+@helper
+def store_gradients(
+    kinds: KernelKinds,
+    j: int,
+    terms: Floats,
+    offset: int,
+    theta: Floats,
+    factors: Any,
+    respondents: Any,
+    gradients: Floats,
+    columns: Any,
+) -> None:
+    """Write the gradients of the WIDTH cells of item j at `offset` in `terms` to these `columns`.
+
+    The first rows of `gradients` are for the slopes on the `factors`, and the others for the
+    intercepts. `respondents` are those cells' columns of `theta` (K, width).
+    """
+    in_eta = eta_derivatives(kinds.families, kinds.codes[j], terms, offset)[0]
+    for p in range(len(factors)):
+        store(gradients, p, columns, in_eta * load(theta, factors[p], respondents))
+    for t in range(len(gradients) - len(factors)):
+        in_intercept = intercept_derivatives(kinds.families, kinds.codes[j], terms, t, offset)[0]
+        store(gradients, len(factors) + t, columns, in_intercept)
+
+
 @kernel
 def gradient_deviations(
     cells: Cells,
@@ -251,7 +277,7 @@ def gradient_deviations(
     for j in range(n_items):
         # The first `n_slopes` of `rows` become the factors on which the item loads.
         n_slopes, n_listed = list_state_rows(table, j, n_factors, rows, factors)
-        kind = kinds.codes[j]
+        slopes = rows[:n_slopes]
         first_cell = cells.starts[0, j]
         n_cells = cells.starts[0, j + 1] - first_cell
         for node in range(n_nodes):
@@ -259,13 +285,10 @@ def gradient_deviations(
             item_terms(cells, table, 0, j, theta, (rows, factors, n_slopes, n_listed), False, terms)
             for offset in range(0, n_cells, WIDTH):
                 respondents = respondents_at(cells.columns, first_cell, offset)
-                position = node * n_cells + offset
-                in_eta = eta_derivatives(kinds.families, kind, terms, offset)[0]
-                for p in range(n_slopes):
-                    store(gradients, p, position, in_eta * load(theta, rows[p], respondents))
-                for t in range(n_estimated[j] - n_slopes):
-                    in_intercept = intercept_derivatives(kinds.families, kind, terms, t, offset)[0]
-                    store(gradients, n_slopes + t, position, in_intercept)
+                of_item, position = gradients[: n_estimated[j]], node * n_cells + offset
+                store_gradients(
+                    kinds, j, terms, offset, theta, slopes, respondents, of_item, position
+                )
 
         if len(item_covariances) == 0:
             project(

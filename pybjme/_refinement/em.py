@@ -85,7 +85,7 @@ def run_phase(start: Progress, table: ParameterTable, phase: Phase, control: Con
 
     A step updates the posteriors, adds and drops the penalised parameters that the phase selects,
     and takes an M-step. The phase ends when it has converged, at its limit of steps, or when the
-    items have moved too far for its correction to hold.
+    estimates have moved too far for its correction to hold.
 
     `start` gives up its posteriors, which would be a third set in memory beside those of a step.
     """

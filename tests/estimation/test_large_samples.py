@@ -255,14 +255,23 @@ def test_a_sketch_of_the_scores_gives_the_errors_of_all_nodes(n_factors):
     assert 0 < np.nanmax(misses) < 0.015
 
 
-@pytest.mark.parametrize("n_factors", [5, 6])
-def test_few_nodes_beside_facets_give_the_errors_of_many(n_factors):
-    truth = pybjme.simulate(1500, 10 * n_factors, n_factors, 5, facets=(3, 2))
-    fit = pybjme.fit(truth.responses, n_factors, facets=truth.facets)
+@pytest.mark.parametrize(
+    ("n_factors", "slope", "cuts"),
+    [(5, 2, [-3, -1, 1, 3]), (6, 2, [-3, -1, 1, 3]), (5, 3, [1, 3, 5])],
+)
+@pytest.mark.filterwarnings("ignore::pybjme.FitWarning")
+def test_few_nodes_beside_facets_give_the_errors_of_many(n_factors, slope, cuts):
+    rng = np.random.default_rng(0)
+    pattern = np.eye(n_factors).repeat(4, axis=0)
+    members = pattern * (np.arange(len(pattern)) % 4 < 2)[:, None]
+    latent = rng.normal(size=(1500, 2 * n_factors)) @ np.hstack([slope * pattern, 1.5 * members]).T
+    answers = pd.DataFrame(np.digitize(latent + rng.logistic(size=latent.shape), cuts))
+    facets = {f"pair {k}": [4 * k, 4 * k + 1] for k in range(n_factors)}
+    fit = pybjme.fit(answers, pattern=pattern, facets=facets)
     exact = errors(fit, sketch_from=np.inf, nodes_beside_facets=80)
     misses = np.abs(errors(fit, sketch_from=0) / exact - 1)
     assert 0 < misses.mean() < 0.01
-    assert misses.max() < 0.05
+    assert misses.max() < 0.04
 
 
 def test_booklets_get_the_errors_of_all_nodes():
