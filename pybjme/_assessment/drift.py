@@ -35,6 +35,7 @@ from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, FREE, ParameterTable
 from pybjme._model.vector import count_parameters, numbering_of
 from pybjme._refinement.pipeline import estimate
+from pybjme._responses.survey import design_df
 
 
 def find_drift(
@@ -58,7 +59,7 @@ def find_drift(
     """
     # In the tests, the zeros and the groups' effects stay those of the fit.
     chosen = table.with_choices_of(parameters)
-    design_df = sample.survey.residual_df(table.n_terms) if sample.survey else np.inf
+    error_df = design_df(sample.survey, table.n_terms)
     n_banked = int(table.banked.sum())
     tests = np.full((len(parameters.loadings), 3), np.nan)
     freed, freed_table = parameters, chosen
@@ -68,7 +69,7 @@ def find_drift(
         quadratic = _quadratic_model(sample, freed, freed_table, covariances, control)
         is_new = np.zeros(len(tests), bool)
         tests[is_held], is_new[is_held] = stepwise_tests(
-            quadratic, design_df, control.flag_level, n_banked - int(is_held.sum()), n_banked
+            quadratic, error_df, control.flag_level, n_banked - int(is_held.sum()), n_banked
         )
         is_new = _leaving_a_scale(is_new, tests[:, 0], freed_table)
         if not is_new.any():
@@ -108,7 +109,7 @@ def _refit(
     They keep the bank's zeros and lower asymptotes, and stay equal in all groups, as no direction
     of the test changes those.
     """
-    table = _freeing(table, items, table.kinds.is_estimated & ~table.kinds.is_asymptote)
+    table = _freeing(table, items, parameters.is_estimated_threshold)
     assert table.named is not None
     table = replace(table, named=table.named._replace(banked=table.banked & ~items))
     return estimate(sample, parameters, table, control, tol).parameters, table

@@ -13,9 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pybjme._bank.calibration import Calibration, parameters_of_items, transformed
-from pybjme._bank.metric import is_threshold, to_difficulties
+from pybjme._bank.metric import to_difficulties
 from pybjme._errors import DataWarning, InputError, warn
-from pybjme._families.kinds import ItemKinds
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
 from pybjme._responses.selection import Columns, near_misses
@@ -169,7 +168,7 @@ def _refuse_unlike(
         """
         kinds = calibration.parameters.kinds
         binary = "3pl" if kinds.has_guessing.any() else "graded"
-        n_used = _is_used(kinds).sum(axis=1)
+        n_used = _is_used(calibration.parameters).sum(axis=1)
         return [
             (n, binary if n == 2 else kinds.types[j], n_used[j])
             for j, n in zip(items, kinds.n_categories[items], strict=True)
@@ -183,9 +182,9 @@ def _refuse_unlike(
         )
 
 
-def _is_used(kinds: ItemKinds) -> NDArray[np.bool_]:
+def _is_used(model: Parameters) -> NDArray[np.bool_]:
     """Mark each item's thresholds, except those of categories that nobody chose; (J, C − 1)."""
-    return (is_threshold(kinds) & kinds.is_estimated)[:, : kinds.n_categories.max() - 1]
+    return model.is_estimated_threshold[:, : model.kinds.n_categories.max() - 1]
 
 
 def _on_factor(calibration: Calibration, items: list[int], k: int) -> Parameters:
@@ -196,7 +195,7 @@ def _on_factor(calibration: Calibration, items: list[int], k: int) -> Parameters
 
 def _constants(moving: Parameters, fixed: Parameters, method: str) -> tuple[float, float]:
     """The slope and the intercept that take the same items, on one factor, from scale to scale."""
-    is_known = np.nonzero((_is_used(moving.kinds) & _is_used(fixed.kinds)).cumprod(axis=1))
+    is_known = np.nonzero((_is_used(moving) & _is_used(fixed)).cumprod(axis=1))
     difficulties = [
         to_difficulties(model.kinds, model.loadings, model.intercepts)[is_known]
         for model in (moving, fixed)

@@ -127,10 +127,6 @@ class Survey:
         clusters = np.unique(numbers)
         return len(clusters) - len(np.unique(strata[clusters]))
 
-    def residual_df(self, n_terms: int) -> float:
-        """Return the design's degrees of freedom less `n_terms` effects, or NaN if none is left."""
-        return self.df - n_terms if self.df > n_terms else np.nan
-
     def merged(self, most: int) -> SamplingUnits:
         """Return the clusters merged at random, within strata, into at most about `most` units.
 
@@ -173,5 +169,10 @@ def _ranks_within(strata: Numbers, draws: Floats) -> Numbers:
 
 
 def design_df(survey: Survey | None, n_terms: int) -> float:
-    """Return the degrees of freedom of a model's standard errors: infinite without a `survey`."""
-    return np.inf if survey is None else survey.residual_df(n_terms)
+    """Return the degrees of freedom of a model's standard errors: infinite without a `survey`.
+
+    They are the design's less `n_terms` effects, or NaN if none is left.
+    """
+    if survey is None:
+        return np.inf
+    return survey.df - n_terms if survey.df > n_terms else np.nan
