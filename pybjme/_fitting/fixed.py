@@ -11,7 +11,7 @@ from pybjme._errors import FitWarning, warn
 from pybjme._fitting.request import Model
 from pybjme._kernels.layout import Floats
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
-from pybjme._refinement.pipeline import TOL_RATIO
+from pybjme._refinement.finish import TOL_RATIO
 from pybjme._result.record import Record
 from pybjme._wording import Message, Term, arg, count, listing
 

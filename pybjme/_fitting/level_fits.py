@@ -15,7 +15,8 @@ from pybjme._fitting.pilot import correlation_rows, explore_factors, level_struc
 from pybjme._fitting.request import Model, Settings
 from pybjme._kernels.layout import Floats
 from pybjme._model.factors import canonical_order
-from pybjme._refinement.pipeline import TOL_RATIO, estimate
+from pybjme._refinement.finish import TOL_RATIO
+from pybjme._refinement.pipeline import estimate
 
 
 def explore_levels(sample: Sample, model: Model, settings: Settings) -> tuple[Choice, list[Floats]]:

@@ -32,7 +32,8 @@ from pybjme._fitting.weak_structure import with_weak_structure_warning
 from pybjme._model.factors import canonical_order
 from pybjme._model.table import ParameterTable
 from pybjme._model.vector import numbering_of
-from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
+from pybjme._refinement.finish import TOL_RATIO
+from pybjme._refinement.pipeline import Refined, estimate
 from pybjme._responses import Responses
 from pybjme._result.catalogue import RESULTS
 from pybjme._result.record import Record

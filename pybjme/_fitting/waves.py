@@ -32,7 +32,8 @@ from pybjme._limits import MAX_WAVE_FACTORS
 from pybjme._model.parameters import Parameters
 from pybjme._model.table import FIXED, FREE, Marks, ParameterTable
 from pybjme._model.waves import WaveLayout, freeing, one_occasion, shifted_items, wave_start
-from pybjme._refinement.pipeline import TOL_RATIO, Refined, estimate
+from pybjme._refinement.finish import TOL_RATIO
+from pybjme._refinement.pipeline import Refined, estimate
 from pybjme._responses import Responses
 from pybjme._responses.instances import at_wave
 from pybjme._responses.parts import all_codes

@@ -31,7 +31,7 @@ from pybjme._kernels.layout import Floats
 from pybjme._kernels.patterns import pattern_keys
 from pybjme._limits import MOST_ITEMS_TO_ASSESS
 from pybjme._model.waves import shifted_items
-from pybjme._refinement.pipeline import TOL_RATIO
+from pybjme._refinement.finish import TOL_RATIO
 from pybjme._responses import Codebook
 from pybjme._result.record import Record
 from pybjme._start.correlations import ObservedAnswers, polychoric_pairs
