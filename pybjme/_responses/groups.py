@@ -5,7 +5,7 @@ N is the number of respondents who have a group.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,6 +67,15 @@ class Groups:
                 f"The fit has no group {listing(unseen)}; its groups are {fitted.listed()}. "
                 "Give these respondents one of those, or fit again with them included."
             )
+        if pair := first_repeat(places):
+            first, second = (show(self.labels[g]) for g in pair)
+            meant = fitted.labels[cast(int, places[pair[0]])]
+            warn(
+                f"The groups {first} and {second} were both taken for the fit's group "
+                f"{show(meant)}. If they are not the same, recode them to its groups, which are "
+                f"{fitted.listed()}.",
+                DataWarning,
+            )
         return replace(fitted, numbers=np.array(places, np.intp)[self.numbers], kept=self.kept)
 
     def with_saved(self, codes: Any, missing: Any, kept: NDArray[np.bool_] | None) -> "Groups":
@@ -122,10 +131,22 @@ class Groups:
 def find_label(label: Any, among: Sequence[Hashable]) -> int | None:
     """Return the position of `label` in `among`, or None.
 
-    Failing an exact match, the parsed values are compared as text without regard to case. So the
-    group 1 of a frame is the group "1" of its file.
+    Failing an exact match, the parsed values are compared as text. So the group 1 of a frame is the
+    group "1" of its file. Last, case is disregarded, unless that leaves a choice.
     """
     if isinstance(label, Hashable) and label in among:
         return among.index(label)
-    *texts, text = (str(x if (v := parse(x)) is None else v).casefold() for x in (*among, label))
-    return texts.index(text) if text in texts else None
+    *texts, text = (str(x if (v := parse(x)) is None else v) for x in (*among, label))
+    if text in texts:
+        return texts.index(text)
+    alike = {other for other in texts if other.casefold() == text.casefold()}
+    return texts.index(alike.pop()) if len(alike) == 1 else None
+
+
+def first_repeat(values: Sequence[Hashable]) -> tuple[int, int] | None:
+    """Return the positions of the first value that comes a second time, or None if none does."""
+    seen: dict[Hashable, int] = {}
+    for place, value in enumerate(values):
+        if seen.setdefault(value, place) != place:
+            return seen[value], place
+    return None

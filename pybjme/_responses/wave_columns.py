@@ -87,7 +87,8 @@ def stacked(source: TableSource, options: Options) -> tuple[TableSource, Options
         f"{listing(waves)}."
     )
     table = _StackedSource(pd.DataFrame(columns), about, source)
-    return table, replace(options, waves=wave_name, respondent=id_name, without_wave=without_wave)
+    options = replace(options, waves=wave_name, wave_order=waves, respondent=id_name)
+    return table, replace(options, without_wave=without_wave)
 
 
 def _stem_of(name: str, items: Iterable[str]) -> str | None:

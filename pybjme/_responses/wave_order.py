@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from pybjme._errors import InputError
 from pybjme._files.cells import MissingCodes, parse
-from pybjme._responses.groups import find_label
+from pybjme._responses.groups import find_label, first_repeat
 from pybjme._responses.respondents import Place
 from pybjme._wording import arg, listing, show
 
@@ -81,6 +81,13 @@ def _given_ranks(codes: list[Any], names: list[Any], given: list[Any]) -> list[i
                 "from the first to the last."
             )
         ranks.append(rank)
+    if pair := first_repeat(ranks):
+        first, second = (show(names[wave]) for wave in pair)
+        raise InputError(
+            f"The waves {first} and {second} both match {show(given[ranks[pair[0]]])} in "
+            f"{arg.wave_order:name}. Spell them alike in the data if they are one wave, or else "
+            "list each by its own name."
+        )
     if len(given) > len(ranks):
         extra = [wave for rank, wave in enumerate(given) if rank not in ranks]
         raise InputError(
@@ -92,6 +99,12 @@ def _given_ranks(codes: list[Any], names: list[Any], given: list[Any]) -> list[i
 
 def _own_ranks(codes: list[Any], column: pd.Series) -> list[Any]:
     """A value for each wave by which they sort in time. Waves without such values are refused."""
+    if pair := first_repeat([str(code).casefold() for code in codes]):
+        first, second = (show(codes[wave]) for wave in pair)
+        raise InputError(
+            f"The waves {first} and {second} of {show(column.name)} differ only in case. Spell "
+            f"them alike if they are one wave, or else list all waves in {arg.wave_order}."
+        )
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories.tolist()
         # pandas and R put the levels in alphabetical order unless they are told otherwise.

@@ -15,6 +15,7 @@ from pybjme._api.fit import from_bytes
 from pybjme._cli import main
 from pybjme._report import report_bytes
 from pybjme._responses import opening
+from pybjme._responses.groups import Groups
 from pybjme._saving import to_bytes
 
 ITEMS = [f"q{j}" for j in range(1, 7)]
@@ -307,3 +308,13 @@ def test_a_code_that_is_absent_by_chance_gets_none(mean, n, lowest_cut, weight):
         fit = pybjme.fit(frame, 1, groups="g", weights=np.full(len(frame), weight), dif=False)
     assert any(1 in codes for codes in fit.categories.values())
     assert not any("answer codes" in warning for warning in fit.warnings)
+
+
+def test_groups_that_differ_only_in_case_are_not_mixed_in_silence():
+    twins, fitted = Groups(("m", "M"), np.arange(2)), Groups(("f", "m"), np.arange(2))
+    with pytest.warns(DataWarning, match="'m' and 'M' were both taken for the fit's group 'm'"):
+        assert list(twins.like(fitted).numbers) == [1, 1]
+    twins = Groups(("male", "Male"), np.arange(2))
+    assert twins.with_reference("Male ").labels == ("Male", "male")
+    with pytest.raises(InputError, match=r"is no group\. The groups are 'male', 'Male'"):
+        twins.with_reference("MALE")

@@ -124,3 +124,17 @@ def test_repeated_ids_beside_a_wave_name_the_option(rows):
     with pytest.warns(DataWarning, match='waves="wave" and respondent="id"') as caught:
         read_responses(rows, respondent="id")
     assert "entered twice" not in str([warning.message for warning in caught])
+
+
+def test_two_spellings_of_a_wave_are_two_waves_only_if_both_are_listed(rows):
+    names = ["pre", "Pre", "post"]
+    data = rows.assign(wave=names * 20)
+    with pytest.raises(InputError, match="'pre' and 'Pre' both match 'pre' in wave_order"):
+        read(data, wave_order=["pre", "post"])
+    for unlisted in (data, data.assign(wave=pd.Categorical(data.wave, names))):
+        with pytest.raises(InputError, match="'pre' and 'Pre' of 'wave' differ only in case"):
+            read(unlisted)
+    assert list(read(data, wave_order=names).index.codes[1]) == list(rows.wave - 1)
+    wide = data.pivot_table(index="id", columns="wave", values=["q1", "q2", "q3"])
+    wide = read_responses(wide.set_axis(wide.columns.map("_".join), axis=1), waves=names)
+    assert list(wide.occasions.waves) == names
