@@ -116,3 +116,14 @@ def test_the_command_reports_groups_in_its_own_terms(run):
     assert "anchors=" not in page
     note = next(table.note for table in paper_tables(fit) if table.name == "group_means")
     assert note.endswith("the other items could be the ones that differ.")
+
+
+def test_a_test_of_invariance_that_is_nan_gives_no_verdict(monkeypatch):
+    data = pybjme.simulate(300, 5, 1).responses
+    fit = pybjme.fit(data, 1, groups=np.arange(300) % 2, dif=False)
+    table = fit.invariance().assign(lr_p_value=[np.nan, np.nan, 0.5])
+    monkeypatch.setattr(pybjme.Fit, "invariance", lambda _: table)
+    text = words(fit)
+    assert "Equal slopes could not be tested" in text
+    assert "Equal intercepts were not rejected" in text
+    assert "which was assumed and not tested" in text
