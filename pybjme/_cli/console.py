@@ -44,7 +44,8 @@ def _spelled(piece: Option | Term) -> str:
     if isinstance(value, dict):
         pairs = (f"{shlex.quote(str(items))} {_word(codes)}" for items, codes in value.items())
         return " ".join(f"{flag}-in {pair}" for pair in pairs)
-    return f"{flag}={_word(value)}"
+    # A flag for some items takes two words, which an equals sign does not allow.
+    return f"{flag}{' ' if flag.endswith('-in') else '='}{_word(value)}"
 
 
 def _word(value: object) -> str:

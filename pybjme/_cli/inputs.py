@@ -4,7 +4,7 @@ import logging
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,27 @@ from pybjme._options import COVARIANCES
 from pybjme._paths import as_path
 from pybjme._responses import Responses
 from pybjme._responses.key_table import CorrectedKey, read_cells
+from pybjme._responses.selection import Columns, Selection
 from pybjme._syntax.set_tables import sets_in
 
 _SECONDS_TO_CONNECT = 10
+
+
+class _ItemsOfFlag(str, Selection):
+    """The items after a flag such as --missing-in, as a selection whose errors name that flag."""
+
+    _flag: str
+
+    @classmethod
+    def of(cls, text: str, row: Row) -> Self:
+        """The items that `text` selects for the option in `row`."""
+        items = cls(text)
+        items._flag = f"{row.flag}-in"
+        return items
+
+    def positions(self, columns: Columns) -> list[int]:
+        """The positions of those items among the `columns`."""
+        return columns.select(str(self), self._flag)
 
 
 def given(flags: Namespace, further: Iterable[Row] = ()) -> dict[str, Any]:
@@ -36,7 +54,7 @@ def given(flags: Namespace, further: Iterable[Row] = ()) -> dict[str, Any]:
     for name, row in OPTIONS.items():
         typed = getattr(flags, f"{name}_in", None) or ()
         try:
-            pairs = [(items, row.parse(text)) for items, text in typed]
+            pairs = [(_ItemsOfFlag.of(items, row), row.parse(text)) for items, text in typed]
         except ValueError:
             raise InputError(f"{row.flag}-in takes the items and then a number.") from None
         if pairs and name == "missing":  # codes add up, whereas the others replace each other

@@ -411,3 +411,22 @@ def test_numbers_are_written_as_pandas_writes_them(n_rows):
     ]
     for own in (table, mixed, mixed[["c", "d"]]):
         assert to_csv(own, None) == own.to_csv(index=False, lineterminator="\n")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--missing 9 --missing-in {} 8",
+        "--categories-in {} 0,1",
+        "--key-in {} 1",
+        "--key-in * 1 --omitted-in {} 8",
+        "--item-type graded --item-type-in {} gpcm",
+        "--item-type 3pl --guessing-in {} 0.2",
+    ],
+)
+def test_a_flag_for_some_items_is_blamed_for_an_unknown_one(flags, run):
+    answers = np.random.default_rng(0).integers(0, 2, (50, 10))
+    pd.DataFrame(answers).add_prefix("q").to_csv("data.csv", index=False)
+    flag = flags.split()[-3]
+    for items, blame in (("q33", "names 'q33'"), ("z*", "'z*' selects no column")):
+        assert f"{flag} {blame}" in run("fit", "data.csv", "-k", 1, *flags.format(items).split())[2]
