@@ -31,7 +31,7 @@ from pybjme._responses.respondents import (
     too_late,
 )
 from pybjme._responses.responses import Responses, item_columns
-from pybjme._responses.selection import Columns, refuse_repeated_names
+from pybjme._responses.selection import Columns, Selection, refuse_repeated_names
 from pybjme._responses.sources import TableSource
 from pybjme._responses.unknown import (
     choose_respondents,
@@ -250,10 +250,18 @@ def _read_wide(
     )
     read = Responses(codebook, source.parts(item_positions, codebook), index, _is_named=about.named)
     choices = read_choices(source, item_positions, codebook)
-    read = replace(read, choices=choices, _idle=idle_items(answers))
+    unchosen = _unchosen(options, names, unused)
+    read = replace(read, choices=choices, _idle=idle_items(answers), _unchosen=unchosen)
     guesses.check_zero_rows(items, read.parts, log)
     guesses.check_previews(source)
     return finish(read, source, options, respondent_columns, names, respondents, occasions)
+
+
+def _unchosen(
+    options: Options, names: Sequence[Hashable], unused: list[int]
+) -> tuple[Hashable, ...]:
+    """Return the `names` at the `unused` positions, unless a model chose the items for the user."""
+    return () if isinstance(options.items, Selection) else tuple(names[j] for j in unused)
 
 
 def _list_left_out(columns: list[Answers]) -> str:
@@ -287,7 +295,9 @@ def read_long(
     read = all_items if len(items) == all_items.n_items else coded(items)
     guesses.check_zero_rows(items, read.parts, source.about.log)
     choices = read_choices(cells, [column.position for column in items], read.codebook)
+    unused = sorted(set(range(len(cells.names))).difference(c.position for c in answers))
     read = replace(read, choices=choices, _long=all_items, _idle=idle_items(answers))
+    read = replace(read, _unchosen=_unchosen(options, cells.names, unused))
     return finish(
         read, source, options, respondent_columns, cells.names, cells.respondents, cells.occasions
     )
@@ -338,7 +348,12 @@ def _narrow(responses: Responses, options: Options) -> Responses:
         codebook = responses.codebook.of_columns(columns)
         parts = recode(responses.parts, columns, (range(1, n + 1) for n in codebook.n_categories))
         notes = (*responses.notes, f"Then narrowed to {listing(codebook.items)}.")
-        responses = replace(responses, codebook=codebook, parts=parts, notes=notes, _long=None)
+        unused = sorted(set(all_columns).difference(columns))
+        earlier = responses._unchosen  # noqa: SLF001
+        unchosen = earlier + _unchosen(options, responses.items, unused)
+        responses = replace(
+            responses, codebook=codebook, parts=parts, notes=notes, _long=None, _unchosen=unchosen
+        )
     if responses.n_respondents == n_given:
         return responses
     log = Log()

@@ -60,6 +60,8 @@ class Responses:
     occasions: Occasions | None = field(default=None, kw_only=True)
     # The columns that would be items if their answers varied, each with what is the matter.
     _idle: dict[Hashable, str] = field(default_factory=dict, kw_only=True)
+    # The columns that the user's `items=` did not select, and that have no other use.
+    _unchosen: tuple[Hashable, ...] = field(default=(), kw_only=True)
     # Long data with all its items, since scoring needs those that a fit would leave out.
     _long: "Responses | None" = field(default=None, kw_only=True)
     # An array's names are made up, so it is scored by position.
@@ -190,6 +192,6 @@ class Responses:
 def item_columns(responses: Responses) -> Columns:
     """Return the items as `Columns`, for an option that selects some of them.
 
-    Looking up an item that was left out as constant or empty gives an error that says so.
+    Looking up one that is constant or empty, or that `items=` left out, gives an error saying so.
     """
-    return Columns(responses.items, responses._idle)  # noqa: SLF001
+    return Columns(responses.items, responses._idle, responses._unchosen)  # noqa: SLF001

@@ -12,7 +12,7 @@ import numpy as np
 from pybjme._errors import InputError
 from pybjme._files.cells import tidy
 from pybjme._responses.near_names import NearNames
-from pybjme._wording import Option, listing, show
+from pybjme._wording import Option, arg, listing, show
 
 
 class Selection(ABC):
@@ -27,13 +27,18 @@ class Columns:
     """The names of a table's columns, for looking them up.
 
     `left_out` says of the table's other columns why they are not among these, as in "is constant".
+    `unchosen` names those that `items=` did not select.
     """
 
     def __init__(
-        self, names: Sequence[Hashable], left_out: Mapping[Hashable, str] | None = None
+        self,
+        names: Sequence[Hashable],
+        left_out: Mapping[Hashable, str] | None = None,
+        unchosen: Sequence[Hashable] = (),
     ) -> None:
         self.names = names
         self._left_out = {tidy(str(name)): why for name, why in (left_out or {}).items()}
+        self._unchosen = unchosen
         self._exact: dict[Hashable, list[int]] = {}
         self._as_text: dict[str, list[int]] = {}
         for j, name in enumerate(names):
@@ -55,7 +60,7 @@ class Columns:
     def find(self, name: Any, argument: str) -> int:
         """Return a column's position, or refuse an argument that names no column."""
         position = self.get(name)
-        if position is None and (why := self.why_left_out(name)):
+        if position is None and (why := self.why_absent(name)):
             raise InputError(f"{Option(argument)} names {show(name)}, but {why}")
         if position is None:
             raise InputError(
@@ -68,6 +73,12 @@ class Columns:
         """Return the end of a message on why the column of this name was left out, or else ""."""
         why = self._left_out.get(tidy(str(name)))
         return f"{show(name)} {why}, so it cannot be fitted. Take it out." if why else ""
+
+    def why_absent(self, name: object) -> str:
+        """As `why_left_out`, but also for a column that `items=` did not select."""
+        if tidy(str(name)) in (tidy(str(other)) for other in self._unchosen):
+            return f"{arg.items:name} leaves out {show(name)}. Add it there, or take it out here."
+        return self.why_left_out(name)
 
     def hint(self, name: object) -> str:
         """Return a sentence that suggests the closest column name, or "" if none is close."""

@@ -337,7 +337,7 @@ def _left_names(some_statements: list[Statement]) -> list[Hashable]:
 def position_of(statement: Statement, name: Any, columns: Columns) -> int:
     """The position among the `columns` of the item `name`. If absent, `statement` is refused."""
     if (position := columns.get(name)) is None:
-        if why := columns.why_left_out(name):
+        if why := columns.why_absent(name):
             raise statement.refusal(why)
         hint = columns.hint(name) or f" The names are {listing(columns.names)}."
         raise statement.refusal(f"there is no item or factor {show(name)}.{hint}")

@@ -86,6 +86,23 @@ def test_a_bank_is_refused_and_a_forgotten_option_is_named(halves, found):
         pybjme.fit(halves[1], model="found.rds")
 
 
+@pytest.mark.parametrize("model", [TEXT, KEYS])
+def test_an_item_that_items_left_out_is_not_called_unknown(halves, model):
+    data, some = halves[0], {"items": "item2:item8"}
+    long = data.rename_axis("respondent").reset_index()
+    long = long.melt("respondent", var_name="item", value_name="response")
+    for given, options in (
+        (data, some),
+        (long, some | {"long": True}),
+        (pybjme.read_responses(data), some),
+        (pybjme.read_responses(data, **some), {}),
+    ):
+        with pytest.raises(InputError, match="items leaves out 'item1'"):
+            pybjme.fit(given, model=model, **options)
+    with pytest.raises(InputError, match="there is no"):
+        pybjme.fit(data.drop(columns="item1"), model=model, **some)
+
+
 def answers_to(slopes, seed):
     rng = np.random.default_rng(seed)
     eta = rng.normal(size=(800, 2)) @ slopes.T + rng.logistic(size=(800, len(slopes)))
@@ -104,6 +121,18 @@ def test_the_sums_keep_the_first_fits_key(halves, found, options, tmp_path):
     sums = confirmed.sum_scores(data)
     np.testing.assert_allclose(sums[main_factor["item5"]], data[KEYS["B"]].sum(axis=1))
     pd.testing.assert_frame_equal(sums, found.sum_scores(data))
+
+
+def test_an_added_general_factor_leaves_the_key_alone():
+    rng, slopes = np.random.default_rng(0), np.repeat(2.0 * np.eye(3), 4, axis=0)
+    traits = 0.8 * rng.normal(size=(1000, 3)) + 0.6 * rng.normal(size=(1000, 1))
+    eta = traits @ slopes.T + rng.logistic(size=(1000, 12))
+    data = pd.DataFrame(np.digitize(eta, [-1, 1])).add_prefix("q")
+    first, second = data[:500], data[500:]
+    found = pybjme.fit(first, 3)
+    with pytest.warns(FitWarning, match=r"'q1 on F.*opposite sign"):
+        confirmed = pybjme.fit(second.assign(q1=2 - second.q1), model=found, general_factor=True)
+    pd.testing.assert_frame_equal(confirmed.sum_scores(first).iloc[:, 1:], found.sum_scores())
 
 
 def test_an_item_that_is_turned_round_is_named_and_turns_no_factor(tmp_path):
