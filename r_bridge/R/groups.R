@@ -46,11 +46,15 @@ print_groups <- function(x, digits, in_full) {
   }
   print(cbind(n = table(x$groups), cells), quote = FALSE, right = TRUE)
   if (has_facets(x)) print_facet_means(x, digits)
+  stated <- x[["items_by_group"]]
+  if (length(stated) > 0) print_items("Items with parameters by group", stated)
   if (nrow(x$dif) == 0) {
     return(invisible())
   }
   if (!in_full) {
-    return(print_differing("Items with DIF", x$dif))
+    # An older object does not say which effects the search found, so all are listed.
+    found <- if (is.null(x[["differing_items"]])) x$dif$item else x$differing_items
+    return(print_differing("Items with DIF", x$dif[x$dif$item %in% found, ]))
   }
   cat("\nDIF (effect sizes in score points)\n")
   numbers <- c("estimate", "se", "effect_size")
@@ -66,8 +70,10 @@ print_groups <- function(x, digits, in_full) {
 # The item with the largest effect comes first, as in Python's summary and in the report.
 print_differing <- function(title, effects) {
   items <- unique(effects$item[order(-abs(effects$effect_size))])
-  print_remarks(paste0(title, ": ", toString(items, 400), "."))
+  if (length(items) > 0) print_items(title, items)
 }
+
+print_items <- function(title, items) print_remarks(paste0(title, ": ", toString(items, 400), "."))
 
 # The slopes, intercepts and covariances that hold in one group.
 in_group <- function(fit, group) {

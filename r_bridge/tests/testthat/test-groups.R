@@ -38,6 +38,16 @@ test_that("groups are a column, a factor or a labelled vector", {
   expect_error(plot(quick(simulated()), "group_means"), "no groups")
 })
 
+test_that("items that the model states by group are not listed as found", {
+  needs()
+  model <- "A =~ q1 + c(a, b)*q2 + q3 + q4 + q5 + q6"
+  fit <- bjme(grouped(), model = model, groups = "site")
+  expect_output(print(fit), "DIF in 1 more.*parameters by group: q2[.].*Items with DIF: q1[.]")
+  expect_output(print(summary(fit)), "Items with parameters by group: q2[.]")
+  fit[c("items_by_group", "differing_items")] <- NULL # as in an older object
+  expect_output(print(fit), "Items with DIF: q[12], q[12][.]")
+})
+
 test_that("a single threshold differs, and the invariance models are tested", {
   needs()
   data <- with_threshold_effect()
