@@ -9,6 +9,7 @@ shifted are left out, since the same answer to them does not mean the same.
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pybjme._assessment.reliability import scale_keys
 from pybjme._engine.blocks import RespondentBlock
@@ -30,6 +31,15 @@ def own_items(loadings: Floats, general: int | None = None) -> Marks:
     return np.where(is_own.any(axis=0), is_own, loadings != 0)
 
 
+def baselines_and_later(is_measured: Marks) -> tuple[NDArray[np.intp], Marks]:
+    """Each trait's first measured wave (N, 1, K), and the mask (N, T, K) of the later ones.
+
+    `is_measured` (N, T, K) marks the waves at which one of the trait's own items was answered.
+    """
+    baselines = is_measured.argmax(axis=1, keepdims=True)
+    return baselines, is_measured & (np.arange(is_measured.shape[1])[:, None] > baselines)
+
+
 def individual_change(
     sample: Sample,
     layout: WaveLayout,
@@ -37,13 +47,13 @@ def individual_change(
     group_sizes: Floats,
     is_shifted: Marks,
     has_answer: Marks,
-) -> Floats:
-    """Each respondent's change since their first wave, and its error; shape (2, N, T, K).
+) -> tuple[Floats, Marks]:
+    """Each respondent's change and its error (2, N, T, K), and the waves that count (N, T, K).
 
-    They are the mean and the standard deviation of the normal distribution closest to the
-    posterior. `has_answer` (N, I) marks the answers to each item at each wave. A trait's first wave
-    is the first at which the respondent answered one of its own items. That wave is NaN, and so are
-    those without such an answer. The `sample` has no groups and no covariates.
+    The first two are the mean and the standard deviation of the normal distribution closest to the
+    posterior. `has_answer` (N, I) marks the answers to each item at each wave. A wave counts for a
+    trait if the respondent answered one of its own items. The change is that since the first such
+    wave, which is NaN like those that do not count. The `sample` has no groups and no covariates.
     """
     model = _with_common_prior(layout, parameters, group_sizes)
     is_own = own_items(model.standardized[:, : model.n_dense])
@@ -54,14 +64,15 @@ def individual_change(
     means, covariances = moments[:, :, 0], moments[:, :, 1:]  # (N, K, T) and (N, K, T, T)
 
     is_measured = has_answer @ (is_own & ~is_shifted[layout.items, None])
-    is_measured = is_measured.reshape(len(means), n_waves, -1).swapaxes(1, 2)
-    firsts = is_measured.argmax(axis=2, keepdims=True)
+    is_measured = is_measured.reshape(len(means), n_waves, -1)
+    baselines, is_later = baselines_and_later(is_measured)
+    firsts = baselines.swapaxes(1, 2)
     variances = covariances.diagonal(axis1=2, axis2=3)
     with_first = np.take_along_axis(covariances, firsts[..., None], axis=2)[:, :, 0]
     changes = means - np.take_along_axis(means, firsts, axis=2)
     squares = variances + np.take_along_axis(variances, firsts, axis=2) - 2 * with_first
-    is_later = is_measured & (np.arange(n_waves) > firsts)
-    return np.where(is_later, [changes, np.sqrt(np.abs(squares))], np.nan).swapaxes(2, 3)
+    figures = np.array([changes, np.sqrt(np.abs(squares))]).swapaxes(2, 3)
+    return np.where(is_later, figures, np.nan), is_measured
 
 
 def _with_common_prior(layout: WaveLayout, parameters: Parameters, sizes: Floats) -> Parameters:

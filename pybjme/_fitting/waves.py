@@ -77,11 +77,13 @@ def fit_waves(
     has_answer = all_codes(wide.parts) > 0
     plain = open_sample(replace(wide, groups=None, terms=None), sample.workers, None, source.dtype)
     is_shifted = shifted_items(layout, end.table)
-    change = individual_change(plain, layout, end.parameters, whole.sizes, is_shifted, has_answer)
+    change, is_measured = individual_change(
+        plain, layout, end.parameters, whole.sizes, is_shifted, has_answer
+    )
     occasions = request.pooled_responses.occasions
     assert occasions is not None
     together = _respondents_in_common(has_answer, wide, end.parameters)
-    waves = Waves(replace(occasions, columns={}), whole, tests, change, together)
+    waves = Waves(replace(occasions, columns={}), whole, tests, change, is_measured, together)
 
     record = _occasion_record(pooled, used, waves, has_answer, request.pooled_responses.weights)
     findings: list[Finding] = about_waves(record, pooled.factors) + about_covariates(whole)

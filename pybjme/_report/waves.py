@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pybjme._errors import FitWarning
+from pybjme._result.change import change_of_fit
 from pybjme._result.fit import results_of
 from pybjme._result.record import Record, Waves
 from pybjme._result.shifts import held_shifts, short_factors
@@ -63,7 +64,7 @@ def _course(fit: Any, waves: Waves) -> pd.DataFrame:
         columns = [name, f"{name}_se", f"{name}_p"]
         table[columns] = np.nan if tests is None else tests.reindex(index).to_numpy()
 
-    changes = fit.change
+    changes: Any = change_of_fit(results_of(fit).record)
     respondents, at, factors = changes.index.codes
     cells = np.ravel_multi_index((_group_numbers(waves)[respondents], at, factors), shape)
     signs = np.sign(changes.change) * changes.is_reliable

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pybjme._assessment.change import baselines_and_later
 from pybjme._bank.calibration import Calibration
 from pybjme._control import Control
 from pybjme._errors import DataWarning, InputError, warn
@@ -12,9 +13,9 @@ from pybjme._kernels.layout import Floats
 from pybjme._model.table import Marks
 from pybjme._responses import Responses
 from pybjme._responses.parts import all_codes
+from pybjme._result.change import RELIABLE_FROM, about_lost_rows, change_table
 from pybjme._result.scoring import estimate_scores
-from pybjme._result.waves import RELIABLE_FROM, change_table
-from pybjme._wording import arg, count, listing, show
+from pybjme._wording import arg, listing
 
 # With guessing a posterior can be wider than the prior. Its answers then count as all but silent.
 _LEAST_INFORMATION = 1e-6
@@ -53,21 +54,22 @@ def bank_change(
     errors[places] = scores.errors[:, :k] / sds
 
     is_measured = n_answered > 0
-    baselines = is_measured.argmax(axis=1, keepdims=True)
-    has_row = is_measured & (np.arange(shape[1])[:, None] > baselines)
+    baselines, has_row = baselines_and_later(is_measured)
     first_means, first_errors, first_answered = (
         np.take_along_axis(values, baselines, axis=1) for values in (means, errors, n_answered)
     )
     changes = np.where(has_row, means - first_means, np.nan)
     unshrunk = _unshrunk_z(first_means, first_errors, means, errors)
     factors = pd.Index(calibration.factors, tupleize_cols=False)
-    _warn_of_lost_rows(is_measured, has_row, occasions.respondents, factors)
+    for message in about_lost_rows(is_measured, occasions.respondents, factors):
+        warn(message, DataWarning)
 
     change_errors = np.hypot(errors, first_errors)
-    table = change_table(unit * sds * changes, unit * sds * change_errors, occasions, factors)
+    table = change_table(
+        unit * sds * changes, unit * sds * change_errors, is_measured, occasions, factors
+    )
     return table.assign(
         is_reliable=table.is_reliable & ((np.sign(changes) * unshrunk)[has_row] > RELIABLE_FROM),
-        baseline=occasions.wave_index[np.broadcast_to(baselines, shape)[has_row]],
         n_items_baseline=np.broadcast_to(first_answered, shape)[has_row],
         n_items=n_answered[has_row],
     )
@@ -83,30 +85,3 @@ def _unshrunk_z(first_means: Floats, first_errors: Floats, means: Floats, errors
     before, after = (np.maximum(e**-2 - 1, _LEAST_INFORMATION) for e in (first_errors, errors))
     difference = means / (errors**2 * after) - first_means / (first_errors**2 * before)
     return difference / np.sqrt(1 / before + 1 / after)
-
-
-def _warn_of_lost_rows(
-    is_measured: Marks, has_row: Marks, respondents: pd.Index, factors: pd.Index
-) -> None:
-    """Name those without any row, and by factor those who lack some. The masks are (N, T, K)."""
-    is_absent = has_row.sum(axis=(1, 2)) == 0
-    if is_absent.any():
-        warn(
-            f"There is no change for {count(int(is_absent.sum()), 'respondent')} without answers "
-            f"to a factor's own items at two waves: {listing(respondents[is_absent], 6)}.",
-            DataWarning,
-        )
-    is_skipped = is_measured.any(axis=2, keepdims=True) & ~is_measured
-    has_lost = is_skipped.any(axis=1) & ~is_absent[:, None]
-    losses = [
-        f"{show(factor)} for {count(int(lost.sum()), 'respondent')} "
-        f"({listing(respondents[lost], 6)})"
-        for factor, lost in zip(factors, has_lost.T, strict=True)
-        if lost.any()
-    ]
-    if losses:
-        warn(
-            "A wave does not count for a factor if none of the items that load most on it was "
-            f"answered. So there are fewer rows of {'; '.join(losses)}.",
-            DataWarning,
-        )

@@ -63,6 +63,7 @@ class Waves(NamedTuple):
     whole: "Record"
     tests: Floats  # (J, 4): of each item's shift, χ², its df, the p value and the adjusted one
     change: Floats  # (2, respondents, T, K): since each one's first wave, and its error; or NaN
+    is_measured: NDArray[np.bool_]  # (respondents, T, K): the waves that count for a change
     together: Floats  # (G, T K, T K): how many answered items of both of the whole model's factors
 
     @property

@@ -8,29 +8,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtr
+from scipy.special import stdtr
 
+from pybjme._errors import DataWarning, warn
 from pybjme._integration.delta_method import propagated
 from pybjme._kernels.layout import Floats
 from pybjme._model.waves import first_factors
-from pybjme._responses.waves import Occasions
+from pybjme._result.change import about_lost_rows_of_fit, change_of_fit
 from pybjme._result.estimates import Estimates
 from pybjme._result.record import Record, Waves
 from pybjme._result.results import Results
 from pybjme._result.wave_moments import known_means, known_pairs
-
-RELIABLE_FROM = ndtri(0.975)  # standard errors
-
-
-def change_table(
-    changes: Floats, errors: Floats, occasions: Occasions, factors: pd.Index
-) -> pd.DataFrame:
-    """The table of the `changes` (N, T, K) that are not NaN, with their errors and verdicts."""
-    places: Any = np.nonzero(~np.isnan(changes))
-    levels: Any = [occasions.respondents, occasions.wave_index, factors]
-    index = pd.MultiIndex(levels, list(places), names=["respondent", "wave", "factor"])
-    table = pd.DataFrame({"change": changes[places], "se": errors[places]}, index)
-    return table.assign(is_reliable=table.change.abs() > RELIABLE_FROM * table.se)
 
 
 class WaveAttributes(Estimates):
@@ -118,14 +106,16 @@ class WaveAttributes(Estimates):
         """Each respondent's change since their first wave, by respondent, wave and factor.
 
         There is a row for each later wave at which they answered an item that loads most on the
-        factor. `change` is in the units of `wave_means`, and `se` is its error. It `is_reliable` if
-        it exceeds 1.96 errors. It rests on their own answers alone, so the same answers twice are a
+        factor, and a warning names those who lose a row. `change` is in the units of `wave_means`,
+        and `se` is its error. It `is_reliable` if it exceeds 1.96 errors. `baseline` is their first
+        such wave. The change rests on their own answers alone, so the same answers twice are a
         change of zero.
         """
-        if (waves := self._record.waves) is None:
+        if self._record.waves is None:
             return None
-        changes, errors = waves.change
-        return change_table(changes, errors, waves.occasions, self._factors)
+        for message in about_lost_rows_of_fit(self._record):
+            warn(message, DataWarning)
+        return change_of_fit(self._record)
 
     @property
     def _of_whole(self) -> Estimates:

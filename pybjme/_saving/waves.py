@@ -26,6 +26,7 @@ def waves_to_json(waves: Waves, whole: bytes, writer: Writer) -> dict[str, Any]:
         is_asked=waves.layout.is_asked,
         tests=waves.tests,
         change=waves.change,
+        is_measured=waves.is_measured,
         together=waves.together,
         whole=np.frombuffer(whole, np.uint8),
     )
@@ -43,10 +44,18 @@ def waves_from_json(saved: Fields, record: Record, whole: Record) -> Waves:
     has_sizes = (len(layout.items), n_waves * k) == (len(whole.codebook.items), len(whole.factors))
     if not (is_in_range.all() and has_sizes and layout.is_asked.any(axis=0).all()):
         raise ValueError("the waves do not suit the model of all waves")
+    change = saved.array("change", 2, len(whole.index), n_waves, k)
+    if "is_measured" in saved:
+        is_measured = saved.array("is_measured", *change.shape[1:], kinds="b")
+    else:
+        has_come = np.zeros((len(whole.index), n_waves), bool)
+        has_come[respondents, waves] = True
+        is_measured = ~np.isnan(change[0]) | (has_come & (has_come.cumsum(axis=1) == 1))[..., None]
     return Waves(
         Occasions(whole.index, names, respondents, waves),
         replace(whole, layout=layout),
         saved.array("tests", n_items, 4),
-        saved.array("change", 2, len(whole.index), n_waves, k),
+        change,
+        is_measured,
         saved.array("together", len(whole.sizes), n_waves * k, n_waves * k),
     )

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pybjme._appearance import ACCENT, FAINT, INK, WARM, caption
 from pybjme._errors import InputError
+from pybjme._result.change import change_of_fit
 from pybjme._result.fit import FitTables, results_of
 from pybjme._result.record import Waves
 from pybjme._wording import arg, listing, plain, show
@@ -170,8 +171,7 @@ def change_values(
     """
     waves, factors = _waves(fit).occasions.waves, results_of(fit).record.factors
     k = 0 if factor is None else find(factor, factors, "factor")
-    table = fit.change
-    assert table is not None
+    table = change_of_fit(results_of(fit).record)
     assert isinstance(table.index, pd.MultiIndex)
     _, wave_numbers, factor_numbers = map(np.asarray, table.index.codes)
     measured = np.unique(wave_numbers[factor_numbers == k]).tolist()

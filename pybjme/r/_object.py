@@ -17,6 +17,8 @@ from pybjme._paths import destination, write_atomically
 from pybjme._responses import Codebook
 from pybjme._responses.groups import Groups
 from pybjme._result.catalogue import RESULTS, Result
+from pybjme._result.change import about_lost_rows_of_fit, change_of_fit
+from pybjme._result.differing import differing_items, items_by_group
 from pybjme._result.facets import facet_means
 from pybjme._result.fit import offered, results_of
 from pybjme._result.headline import headline
@@ -29,7 +31,7 @@ from pybjme.r._kept import packed
 from pybjme.r._session import rpy2_module
 from pybjme.r._statements import markers, statement_table
 from pybjme.r._values import Tagged, data_frame, serialize, strings
-from pybjme.r._waves import by_wave, r_waves, wave_column
+from pybjme.r._waves import by_wave, keyed_frame, r_waves, wave_column
 
 # The columns that hold names, which may be numbers in Python and are always text in R.
 _OF_NAMES = ["facet", "item", "item_1", "item_2", "factor", "factor_2", "term", "group"]
@@ -74,7 +76,9 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
     model = to_bytes(fit, for_r=True)
     content: dict[str, Any] = {"format": format_version(record), "version": __version__}
     for name, row in RESULTS.items():
-        if row.r and not row.on_request:
+        if name == "change":
+            content[name] = None  # `_of_waves` gives it, with notes in place of its warnings
+        elif row.r and not row.on_request:
             value = offered(fit, name, quietly=True)  # R warns when the figures are asked for
             content[name if row.r is True else row.r] = r_value(by_wave(value, record), row)
     # R's methods compute with these, so they are NA and never NULL.
@@ -97,6 +101,8 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
         "covariance": pd.DataFrame(record.parameters.traits.covariance, factors, factors),
         "groups": None if groups is None else as_factor(groups),
         "group_column": None if column is None else str(column),
+        "items_by_group": strings(items_by_group(record)),
+        "differing_items": strings(differing_items(record)),
         "group_acquiescence": _group_acquiescence(record),
         "group_facet_means": _group_facet_means(record),
         "categories": {item: np.array(codes) for item, codes in fit.categories.items()},
@@ -131,7 +137,8 @@ def r_object(fit: Fit, with_answers: bool = False) -> Tagged:
 def _of_waves(fit: Fit, dif: Tagged | None) -> dict[str, Any]:
     """The further fields of a fit over waves, and its table `dif` with the waves as in all others.
 
-    `all_waves` has the loadings of the model of all waves, whose estimates `parameters` lists.
+    `all_waves` has the loadings of the model of all waves, whose estimates `parameters` lists. R
+    cannot warn when a field is read, so the notes say whom `change` lacks.
     """
     waves = fit.waves
     assert waves is not None
@@ -143,7 +150,15 @@ def _of_waves(fit: Fit, dif: Tagged | None) -> dict[str, Any]:
         "loadings": whole.standardized_loadings,
         "facets": r_value(whole.facets, RESULTS["facets"]),
     }
-    return {"waves": r_waves(waves), "dif": dif, "all_waves": all_waves}
+    record = results_of(fit).record
+    notes = (*record.notes, *about_lost_rows_of_fit(record))
+    return {
+        "waves": r_waves(waves),
+        "dif": dif,
+        "change": keyed_frame(change_of_fit(record), waves, "baseline"),
+        "all_waves": all_waves,
+        "notes": strings(map(in_r_terms, notes)),
+    }
 
 
 def r_value(value: Any, row: Result) -> Any:

@@ -74,6 +74,7 @@ def test_estimates_and_errors_are_those_of_a_plain_likelihood(small):
     assert_allclose(fit.intercepts_se.to_numpy().ravel(), errors[11:], rtol=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:There is no change for")
 def test_scores_use_both_waves_and_change_only_the_answers(small):
     data, fit = small
     codes, (means, covariance) = codes_of(data), moments_of(fit)
@@ -274,6 +275,7 @@ def test_a_small_trial_has_errors_of_the_size_of_its_sums():
     assert of_sums < fit.mean_changes.se[3, "T1"] < 2 * of_sums
 
 
+@pytest.mark.filterwarnings("ignore:There is no change for")
 def test_a_saved_fit_has_all_its_tables(trial, tmp_path):
     fit = trial[1]
     fit.save(tmp_path / "fit.bjme")
@@ -284,6 +286,7 @@ def test_a_saved_fit_has_all_its_tables(trial, tmp_path):
     assert loaded.log_likelihood == fit.log_likelihood
 
 
+@pytest.mark.filterwarnings("ignore:There is no change for")
 def test_a_cluster_gives_the_same_fit(small):
     distributed, dd = pytest.importorskip("distributed"), pytest.importorskip("dask.dataframe")
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
@@ -323,6 +326,17 @@ def test_data_that_cannot_show_a_change_are_refused(small):
         fit.stability()
 
 
+def test_the_baseline_is_each_respondent_s_first_wave_with_answers(tmp_path):
+    data = draw(Design(150, 8, has_dropout=False), 0).data
+    items = data.filter(like="q").columns
+    data[items] = data[items].mask((data.id == 0) & (data.wave == 1), axis=0)
+    data = data[((data.id != 1) | (data.wave > 1)) & ((data.id != 2) | (data.wave == 1))]
+    fitted(data, dif=False).save(tmp_path / "fit.bjme")
+    with pytest.warns(pybjme.DataWarning, match=r"no change for 1 respondent .* waves: 2\."):
+        baselines = pybjme.load(tmp_path / "fit.bjme").change.baseline
+    assert baselines.xs(3, level="wave").tolist() == [2, 2] + [1] * 147
+
+
 def test_a_cross_loading_gives_no_change():
     panel = draw(Design(400, 8, 2, 2, 3), 0)
     data, pattern = panel.data.copy(), pd.DataFrame(panel.pattern).astype(float)
@@ -330,6 +344,9 @@ def test_a_cross_loading_gives_no_change():
     pattern.iloc[:, 1] = 1
     pattern.iloc[np.flatnonzero(pattern.iloc[:, 0])[0], 1] = 0
     data[own] = data[own].mask((data.wave == 2) & (data.id < 50), axis=0)
-    rows = fitted(data, None, pattern=pattern.to_numpy(), dif=False).change.reset_index()
+    fit = fitted(data, None, pattern=pattern.to_numpy(), dif=False)
+    with pytest.warns(pybjme.DataWarning) as caught:
+        rows = fit.change.reset_index()
+    assert "fewer rows of 'F2'" in str(caught[-1].message)
     assert set(rows[rows.respondent < 50].factor) == {"F1"}
     assert set(rows.factor) == {"F1", "F2"}

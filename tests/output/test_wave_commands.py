@@ -37,7 +37,7 @@ def folder(trial, tmp_path_factory):
         ("wave_correlations", "wave,factor,F1 @ pre,F1 @ post"),
         ("mean_changes", "group,wave,factor,change,se,p_value"),
         ("change_differences", "group,wave,factor,difference,se,p_value"),
-        ("change", "respondent,wave,factor,change,se,is_reliable"),
+        ("change", "respondent,wave,factor,change,se,is_reliable,baseline"),
         ("dif", "item,wave,group,parameter"),
         ("scores", "respondent,wave,F1"),
         ("person_fit", "respondent,lz"),

@@ -66,7 +66,8 @@ def words(page):
 
 def reliable(fit, wave, factor):
     """By respondent, the sign of a reliable change, and otherwise zero."""
-    rows = fit.change.xs((wave, factor), level=["wave", "factor"])
+    with pytest.warns(pybjme.DataWarning):  # of those who missed a wave
+        rows = fit.change.xs((wave, factor), level=["wave", "factor"])
     return np.sign(rows.change) * (rows.change.abs() > 1.959964 * rows.se)
 
 

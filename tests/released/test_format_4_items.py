@@ -21,7 +21,7 @@ OWN_FIGURES = {
     "waves": lambda fit: {
         "changes": fit.mean_changes,
         "correlations": [fit.wave_correlations, fit.wave_correlations_se],
-        "change": fit.change[:5],
+        "change": fit.change[:5].drop(columns="baseline"),
         "shifts": fit.dif[["estimate", "se"]],
     },
 }
@@ -39,6 +39,7 @@ def figures(fit, name):
     return {key: np.asarray(values, float).tolist() for key, values in found.items()}
 
 
+@pytest.mark.filterwarnings("ignore:There is no change for")
 @pytest.mark.parametrize("name", OWN_FIGURES)
 def test_it_has_the_figures_that_it_was_saved_with(name):
     then = json.loads((SAVED / f"{name}.json").read_text())

@@ -10,6 +10,8 @@ test_that("the tables by wave are data frames that say whose each row is", {
   expect_equal(fit$change_differences$difference, diff(fit$mean_changes$change))
   expect_equal(fit$wave_correlations["F1 @ pre", "F1 @ post"], 0.6, tolerance = 0.25)
   expect_equal(fit$change$respondent, data$id[data$visit == "post"])
+  expect_identical(unique(fit$change$baseline), factor("pre", visits))
+  expect_match(fit$notes, "There is no change for", all = FALSE)
   expect_equal(fit$scores[1:2], data.frame(respondent = data$id, wave = data$visit))
   expect_equal(sum_scores(fit)$F1, unname(rowSums(data[paste0("q", 1:6)])))
   expect_identical(unique(paste(fit$dif$item, fit$dif$wave)), "q1 post")
