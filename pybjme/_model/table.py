@@ -61,9 +61,8 @@ class NamedStructure(NamedTuple):
     """What `model` or `fixed` says of the K traits, whose order is kept, and of any labels."""
 
     keys: Floats  # (J, K): 1 for a named item, −1 for a reversed one, and otherwise 0
-    is_key: (
-        bool  # whether the model was a mapping or a fit, whose keys say what each sum is made of
-    )
+    # Whether the model was a mapping or a fit, whose keys say what each sum is made of.
+    is_key: bool
     # (J + K, K + H): the signs of any markers among the items and the traits, for each trait and
     # each second-order factor. A marker is an indicator that sets its factor's direction.
     markers: Floats
