@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from truth.invariance import largest_log_likelihood
+from truth.invariance import log_likelihood_at_mode
 
 import pybjme
 from pybjme._api.fit import Fit
@@ -30,7 +30,7 @@ def test_the_models_reach_their_maxima_with_empty_categories(seed, sizes):
     for name, is_metric in (("configural", False), ("metric", True)):
         arguments = data.to_numpy(), groups, np.ones(len(groups)), np.ones(6), is_metric
         assert table.log_likelihood[name] == pytest.approx(
-            largest_log_likelihood(*arguments)[0], abs=0.3
+            log_likelihood_at_mode(*arguments), abs=0.3
         )
     n_others, n_intercepts = len(sizes) - 1, (data.nunique() - 1).sum()
     assert table.lr_df.tolist()[1:] == [5 * n_others, (n_intercepts - 1) * n_others]

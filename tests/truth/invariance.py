@@ -8,11 +8,11 @@ _GRID = np.linspace(-6, 6, 61)
 _MASSES = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 
 
-def largest_log_likelihood(codes, groups, weights, signs, has_equal_slopes, asymptotes=0):
+def log_likelihood_at_mode(codes, groups, weights, signs, has_equal_slopes, asymptotes=0):
     """Each group has its own intercepts, for the categories that it chose. −1 is no answer.
 
-    Binary items may have fixed lower `asymptotes`. Two values are returned: the maximum, and the
-    value at the mode under a normal prior on the slopes, whose standard deviation is 5.
+    Binary items may have fixed lower `asymptotes`. The mode is that under a normal prior on the
+    slopes, whose standard deviation is 5.
     """
     asymptotes = np.broadcast_to(asymptotes, codes.shape[1])
     n_groups, n_items = groups.max() + 1, codes.shape[1]
@@ -62,4 +62,4 @@ def largest_log_likelihood(codes, groups, weights, signs, has_equal_slopes, asym
         return value + slopes @ slopes / 50, gradient + slopes / 25
 
     mode = minimize(with_prior, np.concatenate(starts), jac=True, method="L-BFGS-B").x
-    return -minimize(loss, mode, jac=True, method="L-BFGS-B").fun, -loss(mode)[0]
+    return -loss(mode)[0]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pybjme
-from truth.invariance import largest_log_likelihood
+from truth.invariance import log_likelihood_at_mode
 from truth.model import probabilities
 from truth.reference import RARE, checks
 
@@ -125,11 +125,10 @@ def the_invariance_models_are_at_their_maxima(ref):
         signs = np.sign(fit.loadings.iloc[:, 0].to_numpy())
         asymptotes = ref.model.groups[0].asymptotes
         for name, is_metric in (("configural", False), ("metric", True)):
-            best, with_prior = largest_log_likelihood(
+            expected = log_likelihood_at_mode(
                 sample.codes, sample.groups, sample.weights, signs, is_metric, asymptotes
             )
-            # The two differ only where a small group leaves some slope without a bound.
-            assert with_prior - 0.5 < table.log_likelihood[name] < best + 0.5, name
+            assert abs(table.log_likelihood[name] - expected) < 0.5, (name, expected)
 
 
 @checks("regression", "r_squared")
