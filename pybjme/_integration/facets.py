@@ -41,7 +41,9 @@ class ItemSubset(NamedTuple):
         All of the subset's factors count as dense.
         """
         kinds = table.kinds._replace(
-            codes=table.kinds.codes[items], n_categories=table.kinds.n_categories[items]
+            codes=table.kinds.codes[items],
+            n_categories=table.kinds.n_categories[items],
+            n_intercepts=table.kinds.n_intercepts[items],
         )
         subset_table = table._replace(
             loadings=table.loadings[items[:, None], factors],

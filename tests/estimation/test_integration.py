@@ -45,9 +45,10 @@ def needed(sums, n_dense=3):
 @pytest.mark.parametrize("has_covariate", [False, True])
 @pytest.mark.parametrize("facets", [(), (2, 3)])
 def test_both_roads_give_the_same_likelihoods_and_gradients(item_type, has_covariate, facets):
-    truth = pybjme.simulate(700, 24 if facets else 15, 3, facets=facets)
+    n_items = 24 if facets else 15
+    truth = pybjme.simulate(700, n_items, 3, facets=facets)
     fit = pybjme.fit(
-        with_holes(truth.responses, 0.1),
+        with_holes(truth.responses, 0.1).clip(upper=3 - (np.arange(n_items) % 4 == 0), axis=1),
         3,
         item_type=item_type,
         facets=truth.facets if facets else False,
