@@ -313,9 +313,9 @@ def _invert_information(
 ) -> _InvertedInformation:
     """Compute a sample's observed information, and invert it in one matrix or item by item.
 
-    If a model with facets or guessing seems to have unidentified parameters, the outer products of
-    the respondents' gradients take the place of the information. A small sample is simulated many
-    times over for that.
+    If a model with facets or guessing seems to have unidentified parameters, or has rough ridges,
+    the outer products of the respondents' gradients take the place of the information. A small
+    sample is simulated many times over for that.
     """
     numbering, n = chain.numbering, chain.n_parameters
     sizes = sample.sizes_by_group
@@ -326,7 +326,7 @@ def _invert_information(
         estimator = "observed"
         inverse = _invert_with_prior(observed[:n, :n].copy(), parameters, table, numbering, sizes)
         is_flat = parameters.has_facets or parameters.kinds.has_guessing.any()
-        if is_flat and inverse.is_unidentified.any():
+        if is_flat and (inverse.is_unidentified.any() or _has_rough_ridges(parameters, control)):
             # So little may be known of a facet's slopes, or along the ridge of an item with
             # guessing, that the rule's error makes Louis's difference negative. A sum of squares
             # cannot be.
@@ -348,6 +348,16 @@ def _invert_information(
         inverse = Inverse(variances, np.isnan(variances))
     curvatures = _item_curvatures(sample, parameters, numbering) if is_subsample else np.zeros(0)
     return _InvertedInformation(inverse, observed, estimator, curvatures, within_items)
+
+
+def _has_rough_ridges(parameters: Parameters, control: Control) -> bool:
+    """Whether an item with guessing is so steep that spheres of nodes cannot resolve its ridge.
+
+    What is left of its information is then no larger than the rule's error, even where it comes out
+    positive. Four spheres and eight gave standard errors that were up to ten times apart.
+    """
+    slopes = np.abs(parameters.loadings[parameters.kinds.has_guessing])
+    return parameters.n_factors > 2 and bool((slopes > control.rough_sandwich_slope).any())
 
 
 def _invert_with_prior(
