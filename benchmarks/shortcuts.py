@@ -214,7 +214,7 @@ def shortcuts() -> list[dict]:
             _errors(of_long, ample_answers=10**9),
         ),
         (
-            "Beside facets, the information takes two to four spheres",
+            "Beside facets, the information takes few nodes of the traits",
             "with facets",
             "2,000 × 60, K = 5, 15 facets",
             _errors(with_facets, {"nodes_beside_facets": 120}),
