@@ -55,6 +55,10 @@ class Control:
     # Above this second eigenvalue of the walk from item to respondent to item, the design has
     # regions that hardly meet. Random designs stay far under it, as do booklets with a common part.
     loose_design: float = 0.7
+    # The most further cores from which such a design's items are linked, if the first is weak.
+    other_cores: int = 3
+    # Two such linkings agree if all canonical correlations of their loadings exceed this.
+    same_factors: float = 0.9
     # The least unique variance of an item at the start, as a Heywood case would start the fit
     # collapsed. The same holds for a general factor.
     smallest_uniqueness: float = 0.15

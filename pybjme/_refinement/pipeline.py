@@ -162,7 +162,7 @@ def estimate(
             progress = finish(progress, table, phase._replace(tol=tol), control)
             needs_correction = False
         else:
-            result = _as_result(progress, reported_table, control)
+            result = as_result(progress, reported_table, control)
             if tol is None:
                 return result
             tests = wald_tests(sample, result.parameters, reported_table, control)
@@ -211,7 +211,7 @@ def _without_surplus_factors(
     def coarse_fit(start: Progress, table: ParameterTable) -> tuple[Progress, Refined]:
         """Run a coarse phase that selects in all blocks, and evaluate where it ends."""
         end = run_phase(start, table, Phase.coarse(control, *_SELECTABLE), control)
-        return end, _as_result(end, table, control)
+        return end, as_result(end, table, control)
 
     progress, current = coarse_fit(progress, table)
     while has_weak_factor(current.parameters, control):
@@ -247,7 +247,7 @@ def _means_with_equal_items(progress: Progress, table: ParameterTable, control: 
     return means + without.parameters.prior.means - with_effects.parameters.prior.means
 
 
-def _as_result(progress: Progress, table: ParameterTable, control: Control) -> Refined:
+def as_result(progress: Progress, table: ParameterTable, control: Control) -> Refined:
     """Evaluate the bound and BIC where a phase ended, by one more E-step, and gather the result.
 
     The bound is E log p(answers, θ) plus the posteriors' entropy, plus the parts of any careless
