@@ -15,7 +15,10 @@ from pybjme._model.parameters import Parameters
 
 # Of a γ. The ridge is curved, and longer steps along its tangent made a steep item of a real test
 # swing for 37 steps, where this takes 20.
-_LONGEST_STEP = 0.2
+_LONGEST_GAMMA_STEP = 0.2
+# Of a slope or a d. The curvature is a difference that can cancel, and a hard item's d then leapt
+# by 25 to where it has no curvature at all, and could not come back.
+_LONGEST_STEP = 2.0
 # The standard deviation of the prior beyond the limit of difficulty, in standardised thresholds.
 _BEYOND_LIMIT = 0.25
 
@@ -93,8 +96,8 @@ def made_concave(models: Floats, parameters: Parameters, n_groups: int = 1) -> F
 
     With guessing, an item's observed curvature can be negative, above all along the ridge on which
     its slopes, d and γ make up for each other. The rows are eliminated in turn, γ last, and a
-    negative pivot has its sign turned. That of γ is at least its prior's curvature, as it would be
-    in Fisher scoring, and large enough to keep its step short.
+    negative pivot has its sign turned. Every pivot is large enough to keep its step short, and that
+    of γ is at least its prior's curvature, as it would be in Fisher scoring.
     """
     items = np.flatnonzero(parameters.kinds.has_guessing)
     if not len(items):
@@ -105,11 +108,11 @@ def made_concave(models: Floats, parameters: Parameters, n_groups: int = 1) -> F
     floors = np.zeros((len(items), k + 2))
     prior_curvatures = parameters.kinds.asymptote_prior.derivatives(parameters.intercepts[:, 1])[1]
     floors[:, -1] = prior_curvatures[items] / n_groups
+    longest_steps = np.append(np.full(k + 1, _LONGEST_STEP), _LONGEST_GAMMA_STEP)
     for step, row in enumerate(order):
         pivots = reduced[:, 0, 0]
         raised = np.maximum(np.abs(pivots), floors[:, step])
-        if step == k + 1:
-            raised = np.maximum(raised, np.abs(reduced[:, 0, -1]) / _LONGEST_STEP)
+        raised = np.maximum(raised, np.abs(reduced[:, 0, -1]) / longest_steps[step])
         models[items, row, row] += raised - pivots
         # A slope whose sums were not made has a row of zeros.
         multiples = reduced[:, 1:, :1] / np.maximum(raised, 1e-9)[:, None, None]
