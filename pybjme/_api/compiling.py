@@ -19,10 +19,10 @@ import numpy as np
 from pybjme._control import DEFAULT
 from pybjme._engine.blocks import make_blocks
 from pybjme._engine.workers import available_cores
+from pybjme._integration.information_rule import InformationRule
 from pybjme._integration.integral import Integral
 from pybjme._integration.louis import InformationTask, item_gradients
 from pybjme._integration.posterior import Posterior
-from pybjme._integration.rule_choice import InformationRule
 from pybjme._integration.rules import product_rule
 from pybjme._integration.sketch import sketch_for
 from pybjme._kernels.cache import is_worth_compiling_ahead

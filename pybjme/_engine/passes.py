@@ -183,13 +183,11 @@ class EStep(NamedTuple):
 def typical_posterior_covariance(sample: Sample, parameters: Parameters) -> Floats:
     """The posterior covariance of a respondent who saw each item as often as is usual; (K, K).
 
-    It is the inverse of the first group's prior precision plus Σⱼ rⱼ Iⱼ aⱼaⱼᵀ, where rⱼ is the
-    share of respondents who answered item j, and Iⱼ the typical information about η in one answer.
+    Each item adds the typical information about η in one answer, times the share who answered it.
     """
     information = parameters.kinds.typical_information(parameters.eta_variance)
     expected_information = information * sample.counts.sum(axis=1) / sample.size
-    weighted_slopes = parameters.loadings.T * expected_information
-    return np.linalg.inv(parameters.prior.precisions[0] + weighted_slopes @ parameters.loadings)
+    return parameters.posterior_covariance(expected_information)
 
 
 def eta_deviations(sample: Sample, parameters: Parameters) -> Floats:

@@ -20,7 +20,9 @@ _SMALL_SHARE = 0.2  # of the largest wave
 _COMMON_ANSWER = 0.05  # the share of an item's answers at one wave
 
 
-def about_waves(record: Record, asked_factors: Sequence[Hashable]) -> list[Finding]:
+def about_waves(
+    record: Record, asked_factors: Sequence[Hashable], seeks_shifts: bool
+) -> list[Finding]:
     """Warnings on the factors and the groups, on what is not identified, and on shifted items."""
     assert record.waves is not None
     waves, whole = record.waves, record.waves.whole
@@ -28,9 +30,11 @@ def about_waves(record: Record, asked_factors: Sequence[Hashable]) -> list[Findi
     if not whole.converged:
         message = (
             f"The model of all waves did not converge in {whole.n_iterations} iterations. Look for "
-            "waves that repeat each other's answers, or try fewer waves or factors. The search for "
-            "shifted items stopped there."
+            "waves that repeat each other's answers, and for waves with only one or two items of a "
+            "factor. Leave those out, or try fewer factors if there are several."
         )
+        if seeks_shifts:
+            message += " The search for shifted items stopped there."
         findings.append((message, ConvergenceWarning))
 
     messages = []

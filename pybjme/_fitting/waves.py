@@ -86,7 +86,10 @@ def fit_waves(
     waves = Waves(replace(occasions, columns={}), whole, tests, change, is_measured, together)
 
     record = _occasion_record(pooled, used, waves, has_answer, request.pooled_responses.weights)
-    findings: list[Finding] = about_waves(record, pooled.factors) + about_covariates(whole)
+    seeks_shifts = bool(request.may_shift.any())
+    findings: list[Finding] = about_waves(record, pooled.factors, seeks_shifts) + about_covariates(
+        whole
+    )
     findings += about_wave_coding(record, sample.counts)
     findings += about_survey(wide, end.table.n_terms, control) + about_rough_errors(whole)
     for finding in findings:
@@ -95,7 +98,7 @@ def fit_waves(
     of_whole = saved_settings(settings, request.whole, wide)
     for name in ("groups", "covariates", "sampling_weights", "clusters", "strata", "weights"):
         described[name] = of_whole[name]
-    described["dif"] = bool(request.may_shift.any())
+    described["dif"] = seeks_shifts
     described["anchors"] = int((~request.may_shift).sum())
     return replace(
         record,

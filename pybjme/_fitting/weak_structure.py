@@ -71,7 +71,7 @@ def typical_z_values(
     centres = points @ informations / np.maximum(totals, 1e-300)
     about_slopes = points**2 @ informations - totals * centres**2
 
-    posterior = np.linalg.inv(np.linalg.inv(covariance) + (slopes.T * totals / size) @ slopes)
+    posterior = parameters.posterior_covariance(totals / size)
     of_means = (covariance - posterior)[np.ix_(traits, traits)]
     inflations = np.linalg.inv(of_means + 1e-9 * np.eye(len(traits))).diagonal()
     squared_z = slopes[:, traits] ** 2 * about_slopes[:, None] / inflations

@@ -20,6 +20,7 @@ from pybjme._integration.posterior import Posterior
 from pybjme._integration.rules import GridAxis, QuadratureRule, grid_rule
 from pybjme._kernels.layout import Floats, posterior_covariances
 
+FINE_GRIDS_UP_TO = 2  # factors
 # The widest spacing of nodes in η. With 3, the errors of a slope of 12 were a fifth off.
 _WIDEST_STEP = 1.5
 # Spacings in posterior standard deviations. Respondents who need the same one are taken together.

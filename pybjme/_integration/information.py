@@ -18,9 +18,9 @@ from pybjme._engine.guessing import with_asymptote_prior
 from pybjme._engine.passes import Iterate, item_models
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._integration.careless import class_likelihoods
+from pybjme._integration.information_rule import InformationRule
 from pybjme._integration.louis import InformationTask, LouisSums, louis_terms
 from pybjme._integration.prior_terms import prior_information
-from pybjme._integration.rule_choice import InformationRule
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain, item_numbers
 from pybjme._model.normal import CrossProducts

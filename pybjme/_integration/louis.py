@@ -24,10 +24,10 @@ from pybjme._engine.passes import POINT, EStepSums
 from pybjme._engine.sample import ByGroup
 from pybjme._integration.careless import class_likelihoods_of
 from pybjme._integration.facets import facet_sets
+from pybjme._integration.information_rule import InformationRule
 from pybjme._integration.nodes import Nodes
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.prior_terms import PriorGradients
-from pybjme._integration.rule_choice import InformationRule
 from pybjme._integration.sketch import sketch_for, sketched
 from pybjme._kernels.facet_gradients import conditional_gradients
 from pybjme._kernels.lanes import WIDTH

@@ -133,6 +133,11 @@ class Posterior:
                 first_row = self.block.first_row + first + part.block.first_row
                 yield replace(part, block=replace(part.block, first_row=first_row))
 
+    def rows_within(self, whole: "Posterior") -> slice:
+        """Which of the respondents of `whole` these are, if they were cut from it as one run."""
+        first = self.block.first_row - whole.block.first_row
+        return slice(first, first + self.block.n_rows)
+
     def in_tiles(self) -> Iterator["Posterior"]:
         """Yield the respondents in order, one tile at a time."""
         return self._runs_of_tiles(1)

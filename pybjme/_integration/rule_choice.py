@@ -1,4 +1,4 @@
-"""Which rule integrates over θ for each purpose, and how many nodes it has.
+"""Which rule integrates over θ for the likelihood, its gradient and the scores, and its size.
 
 K counts all factors, and D the dimensions of the integral, in which all facets count as one. The
 limits are those of the default `Control`.
@@ -11,9 +11,6 @@ limits are those of the default `Control`.
 |                | beyond 5,000 rows |                |                                       |
 |                | guessing, K ≤ 2   | fine grids     | the same trial                        |
 |                | otherwise         | keyed draws    | how far the last round moved          |
-| information    | K ≤ 2             | fine grids     | the spread of η: 5, 9 or 21 a factor  |
-|                | facets            | spheres        | the answers' skew; at least 18 nodes  |
-|                | otherwise         | spheres        | the spread of η: 2 to 4 spheres       |
 | posterior      | up to 2 traits    | fine grids     | 5 a factor                            |
 | moments        | 3 with guessing   | product grid   | 7 a factor                            |
 |                | otherwise         | none: Gaussian |                                       |
@@ -24,17 +21,14 @@ limits are those of the default `Control`.
   for Gauss-Hermite nodes of the size given.
 - *Draws* are random points in opposite pairs. Fresh ones come from a generator, and keyed ones
   follow from the respondent's answers.
-- *Spheres* have 2 K nodes each, and exact second moments.
 
 Most rules cover the dense factors, and each facet is integrated out at every node, on the number of
-nodes that `facet_nodes` gives. The information's rules cover all K factors if they are grids, or
-serve the sandwich or the items one by one.
+nodes that `facet_nodes` gives. The rules for standard errors are in `information_rule.py`.
 
 Every rule is handed out as `Integral`s, each of which pairs some of a block's respondents with
 their rule and is small enough for the memory.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -47,16 +41,13 @@ from pybjme._engine.passes import eta_deviations
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw_subsample, repeats, row_keys
 from pybjme._integration.facets import facet_nodes
-from pybjme._integration.grids import eta_spreads, on_fine_grids
+from pybjme._integration.grids import FINE_GRIDS_UP_TO, eta_spreads, on_fine_grids
 from pybjme._integration.integral import Integral
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.rules import (
-    alternating_rule,
     fresh_rule,
     product_rule,
     random_rule,
-    shared_spherical_rule,
-    spherical_rule,
 )
 from pybjme._kernels.layout import Floats
 from pybjme._model.parameters import Parameters
@@ -73,7 +64,6 @@ _LARGEST_GRID_UP_TO = 5000  # rows
 # Nodes a factor for wide posteriors. Four can give the likelihood and still miss its gradient: with
 # three items a factor the estimates were 0.3 standard errors off, and with five 0.02.
 _FEWEST_FOR_WIDE = 5
-_FINE_GRIDS_UP_TO = 2  # factors
 _NODES_FOR_MOMENTS = 5  # a factor, where no item is steep
 _NODES_WITHOUT_FINE_GRIDS = 7  # with five, some who guessed were 0.2 standard errors off
 
@@ -269,7 +259,7 @@ class GradientRule:
         """
         block, parameters = posterior.block, posterior.parameters
         if self.repeated_rows is None:
-            if parameters.kinds.has_guessing.any() and parameters.n_factors <= _FINE_GRIDS_UP_TO:
+            if parameters.kinds.has_guessing.any() and parameters.n_factors <= FINE_GRIDS_UP_TO:
                 # Nodes that step over a steep item send a search along its flat ridge astray.
                 spreads = eta_spreads(posterior, parameters.n_factors)
                 for _rows, part, rule in on_fine_grids(posterior, spreads, self.per_factor):
@@ -285,151 +275,9 @@ class GradientRule:
             pattern_keys = row_keys(part.block, parameters.n_categories)
             keys = hash_numbers(pattern_keys + copy_numbers.astype(np.uint64), 0)
             for piece in part.in_pieces(self.n_draws):
-                piece_keys = keys[_rows_within(piece, part)]
+                piece_keys = keys[piece.rows_within(part)]
                 rule = random_rule(piece.block, parameters.n_dense, self.n_draws, piece_keys)
                 yield Integral(piece, rule, self.nodes_per_facet)
-
-
-# The information, and the respondents' gradients for the sandwich.
-
-
-def _n_spheres(sample: Sample, parameters: Parameters, n_covered: int, control: Control) -> int:
-    """Two to four spheres, by the widest posterior of any item's η; two for over eight factors."""
-    if n_covered > 8:
-        return 2
-    widest = eta_deviations(sample, parameters).max()
-    return 2 + int(np.searchsorted(control.sphere_limits, widest))
-
-
-def _typical_share_at_an_end(sample: Sample) -> float:
-    """The median item's share of answers in the fuller of its two end categories.
-
-    Such an answer bounds θ on one side only, and so skews its posterior.
-    """
-    counts = sample.counts
-    highest = counts[np.arange(len(counts)), sample.n_categories - 1]
-    return float(np.median(np.maximum(counts[:, 0], highest) / np.maximum(counts.sum(axis=1), 1)))
-
-
-@dataclass(frozen=True)
-class InformationRule:
-    """The rule for standard errors: fine grids for up to two factors in all, and otherwise spheres.
-
-    In a long test nearly all information on the factors' origin and unit is missing. What is left
-    would be lost in the error of plain random points, so these rules have exact second moments.
-    """
-
-    n_factors: int  # those that the rule covers
-    size: int  # a grid's Gauss-Hermite nodes a factor, or the number of spheres
-    # Each facet's own nodes, if the rule covers only the dense factors.
-    nodes_per_facet: NDArray[np.intp] | None = None
-
-    @classmethod
-    def for_one_matrix(
-        cls, sample: Sample, parameters: Parameters, control: Control
-    ) -> "InformationRule":
-        """The rule for the information of all parameters: Louis's, but with facets integrated out.
-
-        Spheres over all factors would meet a steep facet at too few values.
-        """
-        rule = cls.for_louis(sample, parameters, control)
-        if rule.is_grid or not parameters.has_facets:
-            return rule
-        n_spheres = max(math.ceil(control.nodes_beside_facets / 2 / parameters.n_dense), 2)
-        if _typical_share_at_an_end(sample) < control.skewing_share:
-            return cls(parameters.n_dense, n_spheres, facet_nodes(parameters))
-        n_spheres = max(n_spheres, 3, _n_spheres(sample, parameters, parameters.n_dense, control))
-        # With the facets' nodes that do for the gradient, errors at a slope of 3 were 4 % too
-        # large.
-        return cls(parameters.n_dense, n_spheres, facet_nodes(parameters) + 2)
-
-    @classmethod
-    def for_louis(
-        cls, sample: Sample, parameters: Parameters, control: Control
-    ) -> "InformationRule":
-        """The rule over all factors, which grows with the widest posterior of any item's η."""
-        n_factors = parameters.n_factors
-        if n_factors > _FINE_GRIDS_UP_TO:
-            return cls(n_factors, _n_spheres(sample, parameters, n_factors, control))
-        if eta_deviations(sample, parameters).max() > control.node_limits[0]:
-            return cls(n_factors, 21 if n_factors == 1 else 9)
-        return cls(n_factors, 5)
-
-    @classmethod
-    def for_gradient_totals(
-        cls, sample: Sample, parameters: Parameters, control: Control
-    ) -> "InformationRule":
-        """The rule for the clusters' summed gradients: Louis's grid, or half as many spheres.
-
-        A posterior mean needs fewer nodes than a covariance does.
-        """
-        rule = cls.for_louis(sample, parameters, control)
-        return rule if rule.is_grid else replace(rule, size=(rule.size + 1) // 2)
-
-    @classmethod
-    def for_gradient_products(
-        cls, sample: Sample, parameters: Parameters, control: Control
-    ) -> "InformationRule":
-        """The rule for the gradients' outer products: Louis's grid, or four times the spheres."""
-        rule = cls.for_louis(sample, parameters, control)
-        return rule if rule.is_grid else replace(rule, size=rule.size * 4)
-
-    @property
-    def integrates_facets(self) -> bool:
-        """Whether each facet is integrated out at every node of the dense factors."""
-        return self.nodes_per_facet is not None
-
-    @property
-    def is_grid(self) -> bool:
-        """Whether the nodes lie on fine grids, and not on spheres."""
-        return self.n_factors <= _FINE_GRIDS_UP_TO and not self.integrates_facets
-
-    @property
-    def n_nodes(self) -> int:
-        """The nodes of a respondent. Steep items add to a grid's, and a sketch can halve them."""
-        if self.is_grid:
-            return self.size**self.n_factors
-        return 2 * self.n_factors * self.size
-
-    def tiles_for_covariances(
-        self, posterior: Posterior, n_gradients: int, usual_weight: float, is_sketched: bool
-    ) -> Iterator[Integral]:
-        """Yield a block one tile at a time, in any order, for sums of posterior covariances.
-
-        On grids, tiles are cut until `n_gradients` values at every node fit into memory. Spheres
-        are turned at random for each respondent, so a row of several times the `usual_weight` is
-        split into copies. If the gradients are to be sketched, all spheres have the same axes.
-        Beside facets, where each node stands for many, two spheres then share those axes out.
-        """
-        if self.is_grid:
-            spreads = eta_spreads(posterior, self.n_factors)
-            for _rows, part, rule in on_fine_grids(posterior, spreads, self.size):
-                for tile in part.in_short_tiles(n_gradients * len(rule.weights)):
-                    yield Integral(tile, rule)
-            return
-        for part, _copy_numbers in posterior.split_heavy_rows(usual_weight):
-            for tile in part.in_tiles():
-                if is_sketched and self.integrates_facets and self.size == 2:
-                    rule = alternating_rule(tile.block, self.n_factors)
-                else:
-                    rule = spherical_rule(tile.block, self.n_factors, self.size, is_sketched)
-                yield Integral(tile, rule, self.nodes_per_facet)
-
-    def tiles_for_means(self, posterior: Posterior) -> Iterator[tuple[Rows, Integral]]:
-        """Yield a block one tile at a time, with the tile's rows in it, for posterior means.
-
-        No row is repeated, and spheres have one turn for the whole block.
-        """
-        block = posterior.block
-        if self.is_grid:
-            spreads = eta_spreads(posterior, self.n_factors)
-            parts = list(on_fine_grids(posterior, spreads, self.size))
-        else:
-            spheres = shared_spherical_rule(block, self.n_factors, self.size)
-            parts = [(np.arange(block.n_rows), posterior, spheres)]
-        for rows, part, rule in parts:
-            for tile in part.in_tiles():
-                yield rows[_rows_within(tile, part)], Integral(tile, rule)
 
 
 # The posterior moments, which are the respondents' scores and their errors.
@@ -457,15 +305,9 @@ def on_grids_for_moments(
     is_skewed = (spreads.max(axis=1) > control.normal_posterior_below) | parameters.has_facets
     skewed_rows = np.flatnonzero(is_skewed & has_answers)
     n_nodes = _NODES_FOR_MOMENTS
-    if parameters.n_traits > _FINE_GRIDS_UP_TO:
+    if parameters.n_traits > FINE_GRIDS_UP_TO:
         # Evenly spaced nodes on so many axes would be too many, so no item counts as steep.
         spreads, n_nodes = 0 * spreads, _NODES_WITHOUT_FINE_GRIDS
     for rows, part, rule in on_fine_grids(posterior, spreads, n_nodes, skewed_rows):
         for piece in part.in_pieces(len(rule.weights)):
-            yield rows[_rows_within(piece, part)], Integral(piece, rule)
-
-
-def _rows_within(piece: Posterior, whole: Posterior) -> slice:
-    """Which of the respondents of `whole` are those of `piece`, a run that was cut from it."""
-    first = piece.block.first_row - whole.block.first_row
-    return slice(first, first + piece.block.n_rows)
+            yield rows[piece.rows_within(part)], Integral(piece, rule)

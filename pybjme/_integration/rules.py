@@ -2,7 +2,7 @@
 
 A rule has M nodes in K dimensions, in opposite pairs. They are laid out for a block of respondents
 in tiles of `width` columns, and `place_nodes` later carries them to each respondent's posterior.
-This file builds the rules, and `rule_choice.py` chooses among them.
+This file builds the rules, and `rule_choice.py` and `information_rule.py` choose among them.
 """
 
 from dataclasses import replace

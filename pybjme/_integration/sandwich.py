@@ -16,8 +16,8 @@ from scipy import sparse
 from pybjme._control import Control
 from pybjme._engine.blocks import RespondentBlock
 from pybjme._engine.sample import Sample
+from pybjme._integration.information_rule import InformationRule
 from pybjme._integration.louis import InformationTask, marginal_gradients
-from pybjme._integration.rule_choice import InformationRule
 from pybjme._kernels.layout import Floats
 from pybjme._model.chain import Chain
 from pybjme._model.normal import NormalRegression

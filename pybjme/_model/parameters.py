@@ -330,6 +330,14 @@ class Parameters:
         """The variance aᵀΣa of each item's η in the reference group, shape (J,)."""
         return ((self.loadings @ self.covariance) * self.loadings).sum(axis=1)
 
+    def posterior_covariance(self, information: Floats) -> Floats:
+        """The covariance (K, K) of θ in the reference group, after answers to the items.
+
+        They carry this `information` (J,) about each item's η. It is (Σ⁻¹ + Σⱼ Iⱼ aⱼaⱼᵀ)⁻¹.
+        """
+        from_answers = (self.loadings.T * information) @ self.loadings
+        return np.linalg.inv(self.prior.precisions[0] + from_answers)
+
     @cached_property
     def response_scale(self) -> Floats:
         """The standard deviation of each item's latent response, shape (J,).

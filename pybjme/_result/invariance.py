@@ -56,8 +56,9 @@ def about_invariance(table: pd.DataFrame) -> list[str]:
     if not has_converged.all():
         messages.append(
             f"These models of invariance did not converge: {listing(table.index[~has_converged])}. "
-            "Their figures and the tests that involve them are NaN. Merge small groups, and look "
-            "for items that nearly repeat each other."
+            "Their figures and the tests that involve them are NaN. Merge any small groups. Very "
+            "steep items can also be the cause, above all with guessing: they may nearly repeat "
+            "each other, or need a factor of their own."
         )
     is_lower = table.log_likelihood.diff().notna() & table.lr_chi_square.isna()
     if is_lower.any():

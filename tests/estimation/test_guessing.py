@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit, logit, logsumexp, ndtr, ndtri
 
 import pybjme
+from pybjme._engine.guessing import made_concave
 from pybjme._integration import rule_choice
 from pybjme._model.latent_correlations import answer_covariances, latent_correlations
 
@@ -203,6 +204,17 @@ def test_an_item_at_chance_is_named_and_leaves_the_others_alone(guessing, seed):
     if guessing:
         assert any("than by guessing: 'noise'" in warning for warning in fit.warnings)
     assert not any("than by guessing" in warning for warning in without.warnings)
+
+
+@pytest.mark.parametrize("curvature", [-1e-3, 1e-3, 0.5])
+def test_an_intercept_whose_curvature_cancels_takes_a_short_step_uphill(fit, curvature):
+    # The rows are the slope, d, γ and the gradient. A plain Newton step moves d by over ten.
+    model = np.diag([30, curvature, 100, 0])
+    model[-1, :3] = model[:3, -1] = gradient = np.array([0.1, 15, 0.1])
+    models = made_concave(np.tile(model, (12, 1, 1)), fit._record.parameters)
+    step = np.linalg.solve(models[0, :3, :3], gradient)
+    assert 0.5 < step[1] <= 2
+    assert_allclose(step[[0, 2]], [0.1 / 30, 0.1 / 100])
 
 
 def test_a_steep_item_ends_at_the_maximum():

@@ -7,6 +7,7 @@ import pytest
 from formulas import with_holes
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from truth.cases import made_awkward
 
 import pybjme
 from pybjme.metrics import align, recovery
@@ -179,6 +180,14 @@ def test_a_ring_of_booklets_is_not_twisted_by_a_busiest_one_that_lacks_a_factor(
     sizes = np.abs(fit.loadings.to_numpy()[:32])
     assert len(set(sizes.argmax(axis=1) == slopes[:32].argmax(axis=1))) == 1
     assert sizes.min(axis=1).max() < 0.4
+
+
+@pytest.mark.parametrize("seed", range(7, 10))
+def test_a_ring_is_not_twisted_where_no_booklet_measures_every_factor_well(seed):
+    truth = pybjme.simulate(3000, 48, 4, correlation=0.3, seed=seed)
+    truth = made_awkward(truth, ("booklets", "floor"), False, np.random.default_rng(seed))
+    # The first linking of the second sample swaps two factors, which misselects a seventh.
+    assert recovery(pybjme.fit(truth.responses, 4), truth).msr < 0.1
 
 
 @pytest.mark.parametrize("seed", range(2))
