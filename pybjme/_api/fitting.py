@@ -345,6 +345,8 @@ def prepare(arguments: Mapping[str, Any]) -> Call:
         refuse_statements(named)
     reading = reading_for_fit(reading, arguments["data"], named, bank, options["item_type"])
     read = read_with(arguments["data"], "fit", **reading)
+    if isinstance(named, ModelOfFit):
+        read = named.on_its_scales(read)
 
     # Responses that were read beforehand may bring these along, so the data say what is given.
     in_data = {name: getattr(read, name) for name in ("groups", "covariates", "weights", "survey")}

@@ -1,7 +1,8 @@
 """A fit as the option `model`: the structure that it found, to be confirmed on other answers.
 
 The structure is which items load on which factors, each factor's direction, and any general factor,
-facets and acquiescence. The key of the sums comes with it. No estimate is carried over.
+facets and acquiescence. The key of the sums and the answer scales come with it. No estimate is
+carried over.
 """
 
 from collections.abc import Hashable, Mapping
@@ -12,9 +13,13 @@ import numpy as np
 
 from pybjme._errors import InputError
 from pybjme._files.cells import fold
+from pybjme._files.table import Log
 from pybjme._fitting.request import Model
 from pybjme._model.table import FIXED
 from pybjme._responses import Codebook, Responses
+from pybjme._responses.earlier import with_earlier_scales
+from pybjme._responses.known import KnownCategories
+from pybjme._responses.read import with_remarks
 from pybjme._responses.responses import item_columns
 from pybjme._responses.selection import Columns
 from pybjme._result.record import Record
@@ -53,6 +58,32 @@ class ModelOfFit(NamedModel):
     def positions(self, columns: Columns) -> list[int]:
         """The sorted positions of the fit's items, also of those that load on no named factor."""
         return sorted(columns.find(item, "model") for item in self._record.codebook.items)
+
+    def reading(self, given: Mapping[str, Any], data: Any = None) -> dict[str, Any]:
+        """As for any model, and with the fit's order of the answers if `data` are still unread."""
+        reading = super().reading(given, data)
+        if not isinstance(data, Responses):
+            categories = KnownCategories.of(reading.get("categories"))
+            reading["categories"] = categories._replace(earlier=self._record.codebook)
+        return reading
+
+    def on_its_scales(self, responses: Responses) -> Responses:
+        """The responses with the fit's answer scales, and a warning of answers beyond those."""
+        first, log = self._record.codebook, Log()
+        rows = list(map(item_columns(responses).get, first.items))
+        codebook, beyond = with_earlier_scales(responses.codebook, first, rows)
+        as_read = responses.codebook
+        if codebook.scales != as_read.scales or codebook.assumed != as_read.assumed:
+            log.notes.append(
+                f"Items without a declared answer scale keep that of the fit in {arg.model:name}."
+            )
+        if beyond:
+            log.warnings.append(
+                f"The answer scale of {listing(beyond, 6)} goes beyond that of the fit in "
+                f"{arg.model:name}, so the two fits' sums may count them differently. Code both "
+                f"samples alike, and give both fits the whole scale as {arg.categories}."
+            )
+        return with_remarks(replace(responses, codebook=codebook), log)
 
     def options(self, given: Mapping[str, Any], has_waves: bool) -> dict[str, Any]:
         """The checked options of `fit`, with any general factor of this model.
@@ -162,8 +193,8 @@ def _about_categories(first: Codebook, new: Codebook, rows: list[int | None]) ->
     items = [first.items[j] for j in reordered]
     example = arg.categories({items[0]: list(first.whole_scale(reordered[0]))})
     return [
-        f"The answers to {listing(items)} have another order than in the fit in {arg.model:name}, "
-        f"whose order is not carried over. To keep it, give it again, as in {example}."
+        f"The answers to {listing(items)} have another order than in the fit in {arg.model:name}. "
+        f"To keep that fit's order, read the data with {example}."
     ]
 
 

@@ -19,6 +19,7 @@ from pybjme._responses.categories import (
 )
 from pybjme._responses.codebook import Codebook, Key
 from pybjme._responses.declared import DeclaredMissing
+from pybjme._responses.earlier import declare_earlier
 from pybjme._responses.key import (
     check_order_of_long,
     correct_key,
@@ -99,6 +100,9 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
     check_blanks(candidates, options.missing, log)
     if options.known is not None:
         check_new_items(candidates, known, options.known, log)
+    carried = set()
+    if options.earlier is not None:
+        carried = declare_earlier(candidates, options.earlier, names)
 
     varying = [column for column in candidates if len(column.counts) > 1]
     for column in varying:
@@ -114,7 +118,7 @@ def decide(columns: list[Answers], table: TableSource | LongCells, options: Opti
     note_missing(candidates, log)
     note_omitted(candidates, log)
     _note_orders(items, log)
-    assume_scales(items, log)
+    assume_scales([item for item in items if item not in carried], log)
     idle = idle_items(candidates)
     for reason, why in _IDLE.items():
         if items and (named := [name for name in idle if idle[name] == reason]):

@@ -18,12 +18,14 @@ from pybjme._wording import listing
 class KnownCategories(NamedTuple):
     """A value for the option `categories`: the user's own, with what the model says of the items.
 
-    That is any codebook of `known` items, and the names of further columns that are surely items.
+    That is any codebook of `known` items, the names of further columns that are surely items, and
+    the codebook of any `earlier` fit whose answer scales are to be kept.
     """
 
     declared: Any
     known: Codebook | None = None
     named: tuple[Hashable, ...] = ()
+    earlier: Codebook | None = None
 
     @classmethod
     def of(cls, categories: Any) -> "KnownCategories":

@@ -51,6 +51,7 @@ class Options(FileOptions):
     without_wave: frozenset[Hashable] = frozenset()  # columns that were repeated at every wave
     known: Codebook | None = None  # the items whose categories a bank has
     named: tuple[Hashable, ...] = ()  # columns that the model's options name, which are thus items
+    earlier: Codebook | None = None  # the items of a fit that is given as the model
 
     @property
     def group_column(self) -> Hashable | None:

@@ -159,8 +159,8 @@ def read_responses(
     max_columns = MAX_ITEMS + 2 if items is None else MAX_COLUMNS
     options = Options(**{name: given[name] for name in READING}, max_columns=max_columns)
     if isinstance(categories, KnownCategories):
-        declared, known, named = categories
-        options = replace(options, categories=declared, known=known, named=named)
+        declared, known, named, earlier = categories
+        options = replace(options, categories=declared, known=known, named=named, earlier=earlier)
     has_either = isinstance(source, Responses) and (source.groups or source.covariates)
     if drop_unknown and groups is None and covariates is None and not has_either:
         raise InputError(

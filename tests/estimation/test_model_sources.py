@@ -141,7 +141,9 @@ def test_an_item_that_is_turned_round_is_named_and_turns_no_factor(tmp_path):
     first, second = answers_to(slopes, 2), answers_to(slopes, 3)
     found = pybjme.fit(first.assign(item1=2 - first.item1), model=TEXT, categories=TURNED)
     with pytest.warns((DataWarning, FitWarning)) as caught:
-        confirmed = pybjme.fit(second.assign(item1=2 - second.item1), model=found)
+        confirmed = pybjme.fit(
+            second.assign(item1=2 - second.item1), model=found, categories=[0, 1, 2]
+        )
     text = " ".join(str(warning.message) for warning in caught)
     assert "The answers to 'item1' have another order" in text
     assert "The loadings of 'item1 on A' have the opposite sign" in text
@@ -151,8 +153,58 @@ def test_an_item_that_is_turned_round_is_named_and_turns_no_factor(tmp_path):
     confirmed.save(tmp_path / "fit.bjme")
     sums = pybjme.load(tmp_path / "fit.bjme").sum_scores(second)
     np.testing.assert_allclose(sums.A, second[KEYS["A"]].sum(axis=1))
-    again = pybjme.fit(second.assign(item1=2 - second.item1), model=found, categories=TURNED)
+    again = pybjme.fit(second.assign(item1=2 - second.item1), model=found)
     assert (again.loadings.A[:4] > 0).all()
+
+
+WORDS = ["nil", "bit", "half", "lot", "all"]
+AGREE = ["Strongly disagree", "Disagree", "Neutral", "Agree", "Strongly agree"]
+
+
+def five_point(seed):
+    rng = np.random.default_rng(seed)
+    eta = rng.normal(size=(400, 1)) * [2, 2, 2, -2] + rng.logistic(size=(400, 4))
+    return pd.DataFrame(1 + np.digitize(eta, [-2, -1, 0.5, 2]), columns=list("abcd"))
+
+
+def spelled(data, steps):
+    return data.map(lambda code: steps[code - 1])
+
+
+@pytest.mark.parametrize("lacking", [{5: 4}, {1: 2, 3: 4}])
+@pytest.mark.parametrize(
+    ("steps", "is_declared"),
+    [([1, 2, 3, 4, 5], False), ([1, 2, 3, 4, 5], True), (AGREE, False), (WORDS, True)],
+)
+def test_the_sums_keep_the_first_fits_answer_scale(steps, is_declared, lacking, tmp_path):
+    found = pybjme.fit(spelled(five_point(0), steps), 1, categories=steps if is_declared else None)
+    found.save(tmp_path / "found.bjme")
+    codes = five_point(1).replace(lacking)
+    second = spelled(codes, steps)
+    sources = [second, second.astype("category")]
+    if steps is not WORDS:
+        sources.append(pybjme.read_responses(second))
+    for source in sources:
+        pybjme.fit(source, model=tmp_path / "found.bjme").save(tmp_path / "fit.bjme")
+        sums = pybjme.load(tmp_path / "fit.bjme").sum_scores(second)
+        np.testing.assert_allclose(sums.F1, codes.a + codes.b + codes.c + 6 - codes.d)
+
+
+def test_the_first_fits_answer_scale_is_widened_or_replaced(tmp_path, monkeypatch):
+    found = pybjme.fit(five_point(0).clip(upper=4), 1)
+    second = five_point(1).clip(lower=2)
+    unturned = second.a + second.b + second.c - second.d
+    with pytest.warns(DataWarning, match="'d' goes beyond that of the fit"):
+        np.testing.assert_allclose(pybjme.fit(second, model=found).sum_scores().F1, unturned + 6)
+    with pytest.warns(DataWarning, match="goes beyond"):
+        declared = pybjme.fit(second, model=found, categories=[2, 3, 4, 5])
+    np.testing.assert_allclose(declared.sum_scores().F1, unturned + 7)
+
+    monkeypatch.chdir(tmp_path)
+    pybjme.fit(five_point(0), 1).save("found.bjme")
+    second.to_csv("data.csv", index=False)
+    assert main(["fit", "data.csv", "--model", "found.bjme", "--out", "out"]) == 0
+    np.testing.assert_allclose(pybjme.load("out/model.bjme").sum_scores(second).F1, unturned + 6)
 
 
 def test_tables_of_keys_and_saved_fits(halves, found, tmp_path, monkeypatch, capsys):
