@@ -20,6 +20,7 @@ from pybjme._bank.writing import item_table
 from pybjme._control import Control
 from pybjme._errors import DataWarning, InputError, warn
 from pybjme._kernels.layout import Floats
+from pybjme._model.table import Marks
 from pybjme._options import number, one_of, switch
 from pybjme._paths import destination, write_atomically
 from pybjme._responses import Codebook, Responses
@@ -34,7 +35,7 @@ from pybjme._result.score_table import score_table
 from pybjme._result.scoring import estimate_scores
 from pybjme._result.short_form import ShortForm, targeted_form
 from pybjme._saving.banks import bank_to_bytes, refuse_foreign_ending
-from pybjme._wording import Option, count, in_a_row, listing, show
+from pybjme._wording import Option, arg, count, in_a_row, listing, show
 
 
 class Bank:
@@ -103,13 +104,15 @@ class Bank:
             The posterior mean, the posterior mode, the maximum of the likelihood, or Warm's
             weighted likelihood estimate. The last two use no prior. "ml" is infinite for a perfect
             score, or one that guessing alone explains best, with a warning. Without answers the
-            first two give the population's mean, and the others NaN.
+            first two give the population's mean, and the others NaN. On a scale of which someone
+            answered no item, the first two predict a score from the other scales, with a warning.
         se : bool
             Add a column `<factor>_se` for each factor.
         scale : (float, float)
             What θ = 0 is reported as, and what one unit of θ is. (50, 10) gives T scores.
         items : optional
-            Score these items, selected as in `fit`, and ignore every other column.
+            Score these items, selected as in `fit`, and ignore every other column. There is no
+            warning of a scale that has none of them.
         **reading
             `missing`, `respondent`, and the options of `read_responses` for files and long data.
 
@@ -122,6 +125,8 @@ class Bank:
         responses = read_for_bank(data, self._calibration.codebook, items, **reading)
         parameters = self._of_items(responses).parameters
         scores = estimate_scores(parameters, responses, method, Control())[0]
+        if method in ("eap", "map"):
+            self._warn_of_borrowed(responses, *self._own_items(responses, items))
         return on_scale(scores, responses.index, self._factors, se, scale)
 
     def change(
@@ -164,10 +169,8 @@ class Bank:
         unit = checked_scale(scale)[1]
         reading |= {"waves": waves, "respondent": respondent}
         responses = read_waves_for_bank(data, self._calibration.codebook, items, **reading)
-        traits = self._calibration.parameters.traits
-        is_own = own_items(traits.standardized, 0 if "general" in traits.roles else None)
-        is_own = is_own[self._items.get_indexer(pd.Index(responses.items, tupleize_cols=False))]
-        return bank_change(self._of_items(responses), responses, is_own, unit)
+        is_own, is_wanted = self._own_items(responses, items)
+        return bank_change(self._of_items(responses), responses, is_own, is_wanted, unit)
 
     def score_table(
         self,
@@ -339,6 +342,36 @@ class Bank:
             return self._calibration
         position = {item: j for j, item in enumerate(self.items)}
         return self._calibration.of_items([position[item] for item in responses.items])
+
+    def _own_items(self, responses: Responses, items: Any) -> tuple[Marks, Marks]:
+        """Each factor's own items among those read (J, K), and the factors (K,) asked for.
+
+        A factor is asked for if one of its own items is among the selected `items`, or without a
+        selection in the bank.
+        """
+        traits = self._calibration.parameters.traits
+        in_bank = own_items(traits.standardized, 0 if "general" in traits.roles else None)
+        is_own = in_bank[self._items.get_indexer(pd.Index(responses.items, tupleize_cols=False))]
+        return is_own, (in_bank if items is None else is_own).sum(axis=0) > 0
+
+    def _warn_of_borrowed(self, responses: Responses, is_own: Marks, is_wanted: Marks) -> None:
+        """Warn once of the wanted scales that some respondents skipped, who answered others."""
+        if len(self._factors) == 1:
+            return
+        n_borrowed = np.zeros(len(self._factors), int)
+        for part in responses.parts:
+            n_own = (part.load() > 0) @ is_own.astype(np.float32)
+            n_borrowed += (n_own[n_own.any(axis=1)] == 0).sum(axis=0)
+        if skipped := [
+            f"{show(self._factors[k])} by {count(int(n_borrowed[k]), 'respondent')}"
+            for k in np.flatnonzero(is_wanted & (n_borrowed > 0)).tolist()
+        ]:
+            warn(
+                f"No item was answered of the scale {'; '.join(skipped)}. Such a score is no "
+                "measurement, but a prediction from the population and the other scales. If a "
+                f"scale was not given, choose the items that were with {arg.items}.",
+                DataWarning,
+            )
 
     def _keys(self) -> Floats:
         """1 or −1 where an item counts toward a factor's sum, and else 0; shape (J, K)."""

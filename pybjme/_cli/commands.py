@@ -124,7 +124,7 @@ def score(flags: Namespace, console: Console) -> None:
     if isinstance(model, Bank):  # whose scores always depend on the answers alone
         items = options.pop("items", None)
         responses = read_for_bank(flags.file, calibration_of(model).codebook, items, **options)
-        scores = model.score(responses, se=flags.se, items=list(responses.items), **how)
+        scores = model.score(responses, se=flags.se, items=items, **how)
     else:
         read = read_answers_only if answers_only else read_for_fit
         responses = read(results_of(model).record, flags.file, **options)

@@ -8,32 +8,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from pybjme._assessment.change import baselines_and_later
-from pybjme._kernels.layout import Floats
+from pybjme._assessment.change import RELIABLE_FROM, Changes, baselines_and_later
 from pybjme._model.table import Marks
 from pybjme._responses.waves import Occasions
 from pybjme._result.differing import differing_items
 from pybjme._result.record import Record
 from pybjme._wording import count, listing, show
 
-RELIABLE_FROM = ndtri(0.975)  # standard errors
-
 
 def change_table(
-    changes: Floats, errors: Floats, is_measured: Marks, occasions: Occasions, factors: pd.Index
+    changes: Changes, is_measured: Marks, occasions: Occasions, factors: pd.Index
 ) -> pd.DataFrame:
-    """The table of the `changes` (N, T, K) since the baselines, with their errors and verdicts."""
+    """The table of the `changes` since the baselines, with their errors and verdicts."""
     baselines, has_row = baselines_and_later(is_measured)
     places: Any = np.nonzero(has_row)
     levels: Any = [occasions.respondents, occasions.wave_index, factors]
     index = pd.MultiIndex(levels, list(places), names=["respondent", "wave", "factor"])
-    table = pd.DataFrame({"change": changes[places], "se": errors[places]}, index)
-    return table.assign(
-        is_reliable=table.change.abs() > RELIABLE_FROM * table.se,
-        baseline=occasions.wave_index[np.broadcast_to(baselines, has_row.shape)[places]],
-    )
+    table = pd.DataFrame({"change": changes.values[places], "se": changes.errors[places]}, index)
+    firsts = np.broadcast_to(baselines, has_row.shape)[places]
+    table["is_reliable"] = table.change.abs() > RELIABLE_FROM * table.se
+    table["baseline"] = occasions.wave_index[firsts]
+    if changes.may_be_pull is not None:
+        table["is_reliable"] &= ~changes.may_be_pull[places]
+    if changes.n_items is not None:
+        table["n_items_baseline"] = changes.n_items[places[0], firsts, places[2]]
+        table["n_items"] = changes.n_items[places]
+    return table
 
 
 def about_lost_rows(
@@ -69,8 +70,7 @@ def change_of_fit(record: Record) -> pd.DataFrame:
     """The table `Fit.change` of a record with waves, without its warnings."""
     waves, factors = record.waves, pd.Index(record.factors, tupleize_cols=False)
     assert waves is not None
-    changes, errors = waves.change
-    return change_table(changes, errors, waves.is_measured, waves.occasions, factors)
+    return change_table(waves.change, waves.is_measured, waves.occasions, factors)
 
 
 def about_lost_rows_of_fit(record: Record) -> list[str]:

@@ -17,6 +17,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
+from pybjme._assessment.change import Changes
 from pybjme._assessment.reliability import scale_keys
 from pybjme._assessment.sum_scores import AnswerValues
 from pybjme._bank.extending import HeldBank
@@ -62,7 +63,7 @@ class Waves(NamedTuple):
     # each one at each wave.
     whole: "Record"
     tests: Floats  # (J, 4): of each item's shift, χ², its df, the p value and the adjusted one
-    change: Floats  # (2, respondents, T, K): since each one's first wave, and its error; or NaN
+    change: Changes  # since each respondent's first wave
     is_measured: NDArray[np.bool_]  # (respondents, T, K): the waves that count for a change
     together: Floats  # (G, T K, T K): how many answered items of both of the whole model's factors
 

@@ -107,9 +107,10 @@ class WaveAttributes(Estimates):
 
         There is a row for each later wave at which they answered an item that loads most on the
         factor, and a warning names those who lose a row. `change` is in the units of `wave_means`,
-        and `se` is its error. It `is_reliable` if it exceeds 1.96 errors. `baseline` is their first
-        such wave. The change rests on their own answers alone, so the same answers twice are a
-        change of zero.
+        and `se` is its error. It `is_reliable` if it exceeds 1.96 errors and, where the two waves'
+        items differ, stays so without the prior's pull on the two scores. `baseline` is their first
+        such wave, and `n_items_baseline` and `n_items` count those items then and later. The change
+        rests on their own answers alone, so the same answers twice are a change of zero.
         """
         if self._record.waves is None:
             return None

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pybjme._assessment.change import Changes
 from pybjme._model.waves import WaveLayout
 from pybjme._responses.waves import Occasions
 from pybjme._result.record import Record, Waves
@@ -25,7 +26,9 @@ def waves_to_json(waves: Waves, whole: bytes, writer: Writer) -> dict[str, Any]:
         wave_numbers=occasions.wave_numbers,
         is_asked=waves.layout.is_asked,
         tests=waves.tests,
-        change=waves.change,
+        change=np.array([waves.change.values, waves.change.errors]),
+        may_be_pull=waves.change.may_be_pull,
+        n_items=waves.change.n_items,
         is_measured=waves.is_measured,
         together=waves.together,
         whole=np.frombuffer(whole, np.uint8),
@@ -51,11 +54,15 @@ def waves_from_json(saved: Fields, record: Record, whole: Record) -> Waves:
         has_come = np.zeros((len(whole.index), n_waves), bool)
         has_come[respondents, waves] = True
         is_measured = ~np.isnan(change[0]) | (has_come & (has_come.cumsum(axis=1) == 1))[..., None]
+    may_be_pull, n_answered = (
+        saved.array(name, *is_measured.shape, kinds=kinds) if name in saved else None
+        for name, kinds in (("may_be_pull", "b"), ("n_items", "i"))
+    )
     return Waves(
         Occasions(whole.index, names, respondents, waves),
         replace(whole, layout=layout),
         saved.array("tests", n_items, 4),
-        change,
+        Changes(change[0], change[1], may_be_pull, n_answered),
         is_measured,
         saved.array("together", len(whole.sizes), n_waves * k, n_waves * k),
     )

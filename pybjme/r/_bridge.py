@@ -239,7 +239,7 @@ def _change(
         responses = read_waves_for_bank(_as_source(data), codebook, items, **reading)
     responses = _with_waves(responses, data, reading)
     assert responses.occasions is not None
-    table = fit.change(responses, scale=scale, items=list(responses.items))
+    table = fit.change(responses, scale=scale, items=items)
     return keyed_frame(table, responses.occasions.waves, "baseline")
 
 

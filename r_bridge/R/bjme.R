@@ -174,7 +174,8 @@
 #' * `mean_changes`, `change_differences`: each mean's change since the first wave, and each
 #'   group's change less the reference group's, with `se` and `p_value`.
 #' * `change`: by `respondent`, `wave` and `factor`, the `change` since their own first wave, its
-#'   `se`, and whether it `is_reliable`.
+#'   `se`, and whether it `is_reliable`. `n_items_baseline` and `n_items` count the factor's own
+#'   items that were answered at the `baseline` and at `wave`.
 #' * `dif`: the items that have shifted between the waves.
 #' * `scores`, `scores_se`, `facet_scores`, `sum_scores`: data frames that begin with `respondent`
 #'   and `wave`. `groups` has one value for each respondent, in the order of their first rows.

@@ -279,7 +279,8 @@ reference group's first wave sets the scale.
 \item \code{mean_changes}, \code{change_differences}: each mean's change since the first wave, and each
 group's change less the reference group's, with \code{se} and \code{p_value}.
 \item \code{change}: by \code{respondent}, \code{wave} and \code{factor}, the \code{change} since their own first wave, its
-\code{se}, and whether it \code{is_reliable}.
+\code{se}, and whether it \code{is_reliable}. \code{n_items_baseline} and \code{n_items} count the factor's own
+items that were answered at the \code{baseline} and at \code{wave}.
 \item \code{dif}: the items that have shifted between the waves.
 \item \code{scores}, \code{scores_se}, \code{facet_scores}, \code{sum_scores}: data frames that begin with \code{respondent}
 and \code{wave}. \code{groups} has one value for each respondent, in the order of their first rows.

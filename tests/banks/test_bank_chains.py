@@ -79,7 +79,9 @@ def test_a_factor_without_fixed_items_is_warned_of_and_stays_in_the_bank(two):
     assert_allclose(np.linalg.inv(grown.factor_cov)[0, 2], 0, atol=1e-9)
     assert_allclose(grown.item_parameters.a_F3[fit.loadings.index], fit.loadings.F3)
     old = data.iloc[:20, :8]
-    assert_allclose(grown.score(old, "map").iloc[:, :2], bank.score(old, "map"), atol=1e-4)
+    assert_allclose(
+        grown.score(old, "map", items=bank.items).iloc[:, :2], bank.score(old, "map"), atol=1e-4
+    )
     with pytest.raises(InputError, match="none of the bank's items of 'F1'"):
         pybjme.fit(without, model="F1 =~ q9 + q11 + q13; F2 =~ q10", fixed=bank)
 

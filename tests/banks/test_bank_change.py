@@ -1,11 +1,13 @@
 """Reliable change on a bank's scale."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from scipy.stats import binom
 
 import pybjme
 from pybjme import DataWarning, InputError
@@ -68,8 +70,7 @@ def test_few_of_the_unchanged_are_called_reliable(before, after):
         data[ITEMS] = data[ITEMS].mask(np.outer(data.week == week, ~np.isin(ITEMS, asked)))
     table = BANK.change(data, **BY_WEEK)
     by_level = table[["is_reliable", "change"]].groupby(theta.ravel()).mean()
-    print(f"\n{len(before)} items and then {len(after)}\n{by_level.round(3).T}")
-    assert 0.02 < by_level.is_reliable.max() < 0.06
+    assert 0.02 < by_level.is_reliable.max() < 0.06, by_level
     assert {*table.n_items_baseline, *table.n_items} == {len(before), len(after)}
     assert table.n_items.iloc[0] == len(after)
 
@@ -98,7 +99,49 @@ def test_a_cross_loading_does_not_measure_a_factor():
     assert set(second.n_items) == {4}
     assert len(changes.xs("F1", level="factor")) == 6
     with pytest.warns(DataWarning, match="fewer rows of 'F2' for 3"):
+        assert len(bank.change(data.drop(columns=ITEMS[5:]), **BY_WEEK)) == 6
+    with warnings.catch_warnings(action="error"):
         assert len(bank.change(data, **BY_WEEK, items=ITEMS[:5])) == 6
+
+
+def test_a_score_on_a_scale_without_answers_is_a_prediction(tmp_path, monkeypatch, capsys):
+    is_first = np.arange(9) < 5
+    table = pd.DataFrame(-SLOPES[:, None] * STEPS, ITEMS, ["d1", "d2", "d3"])
+    table = table.assign(a1=SLOPES * is_first, a2=SLOPES * ~is_first)
+    bank = pybjme.item_bank(table, [0, 1, 2, 3], factor_cov=[[1, 0.6], [0.6, 1]])
+    data = visits(np.full((5, 1), 2.0))[ITEMS].astype(float)
+    data.loc[:2, ITEMS[5:]] = data.loc[2] = np.nan
+    with pytest.warns(DataWarning, match=r"of the scale 'F2' by 2 respondents\. Such"):
+        scores = bank.score(data)
+    np.testing.assert_allclose(scores.F2[:2], 0.6 * scores.F1[:2], atol=0.01)
+    with warnings.catch_warnings(action="error"):
+        bank.score(data, items=ITEMS[:5])
+        bank.score(data[2:])
+
+    monkeypatch.chdir(tmp_path)
+    bank.save("bank.bjme")
+    data[ITEMS[:5]].to_csv("data.csv", index=False)
+    for flags in ([], ["--items", "q1:q5"]):
+        assert main(["score", "bank.bjme", "data.csv", *flags]) == 0
+        assert ("'F2' by 4" in " ".join(capsys.readouterr().err.split())) == (not flags)
+
+
+def test_a_fit_does_not_take_a_shorter_form_for_a_change(tmp_path):
+    theta = np.random.default_rng(1).normal(size=(4000, 1))
+    later = np.r_[theta[:3000], theta[:2999:-1]]
+    data = visits(theta, later)
+    data.loc[(data.week == 1) & (data.id % 4 > 0), ITEMS[:1] + ITEMS[2:]] = np.nan
+    pybjme.fit(data, 1, **BY_WEEK, dif=False).save(tmp_path / "fit.bjme")
+    table = pybjme.load(tmp_path / "fit.bjme").change
+    is_short = np.arange(4000) % 4 > 0
+    np.testing.assert_array_equal(table.n_items, np.where(is_short, 1, 9))
+    assert set(table.n_items_baseline) == {9}
+    is_large = table.change.abs() > 1.959964 * table.se
+    assert table.is_reliable[~is_short].equals(is_large[~is_short])
+    is_high_and_same = is_short & (theta > 1.5).ravel() & (theta == later).ravel()
+    limit = binom.ppf(0.99, is_high_and_same.sum(), 0.05)
+    assert table.is_reliable[is_high_and_same].sum() <= limit < is_large[is_high_and_same].sum()
+    assert table.is_reliable[is_short & (np.abs(theta - later) > 2.5).ravel()].mean() > 0.2
 
 
 def test_a_change_in_one_factor_does_not_pass_for_one_in_another():

@@ -37,7 +37,10 @@ def folder(trial, tmp_path_factory):
         ("wave_correlations", "wave,factor,F1 @ pre,F1 @ post"),
         ("mean_changes", "group,wave,factor,change,se,p_value"),
         ("change_differences", "group,wave,factor,difference,se,p_value"),
-        ("change", "respondent,wave,factor,change,se,is_reliable,baseline"),
+        (
+            "change",
+            "respondent,wave,factor,change,se,is_reliable,baseline,n_items_baseline,n_items",
+        ),
         ("dif", "item,wave,group,parameter"),
         ("scores", "respondent,wave,F1"),
         ("person_fit", "respondent,lz"),
