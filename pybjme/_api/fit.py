@@ -27,9 +27,11 @@ class Fit(FitTables):
     numbers of respondents, items, factors and (at most) categories, and G is the number of groups.
 
     The factors come largest first, each with a positive sum of loadings, unless a pattern or a
-    fixed `factor_cov` settles their order and signs. An attribute that belongs to a response style
-    or to groups is None unless the fit has it. With groups, the items' parameters and the factor
-    correlations are those of the reference group, which comes first in every table of groups.
+    fixed `factor_cov` settles their order and signs. A joint mode has that order on the penalty's
+    scale, and not always in its standardised loadings. An attribute that belongs to a response
+    style or to groups is None unless the fit has it. With groups, the items' parameters and the
+    factor correlations are those of the reference group, which comes first in every table of
+    groups.
 
     The standard errors, the log-likelihood, the figures of model fit, `factor_choice` and `joint`
     need the responses, and are computed when they are first used.

@@ -132,7 +132,7 @@ def fit(
     min_loading : "auto" or float
         Penalised standardised loadings smaller than this are set to zero, and the rest refitted.
         "auto" takes it from the measured misfit, and is 0 if the model holds. 0 keeps every
-        significant loading.
+        significant loading. With one factor no loading is set to zero.
     weights : column name or array of shape (N,), optional
         Frequencies: a weight of 2 counts as two respondents. A survey's are `sampling_weights`.
     items, missing

@@ -232,6 +232,7 @@ def fit_files(fit: FitTables, shown: FitTables) -> dict[str, bytes]:
     files = {
         MODEL: to_bytes(fit),
         REPORT: report_bytes(shown),
+        # After the report, since the summary warns only of models that were already fitted.
         SUMMARY: encoded(shown.summary() + "\n"),
     }
     for name, (row, make) in _tables().items():

@@ -154,7 +154,8 @@ def about_fit(record: Record) -> list[Finding]:
     """Warnings for non-convergence, and for empty, collapsed and merged factors."""
     parameters, names, items = record.parameters.traits, record.factors, record.codebook.items
     is_joint = record.method != "refined"
-    may_have_fewer = len(names) > 1
+    stated_by = record.stated_by
+    may_have_fewer = len(names) > 1 and not stated_by
     findings: list[Finding] = []
     if not record.converged:
         fewer = "fewer factors or " if may_have_fewer else ""
@@ -173,31 +174,42 @@ def about_fit(record: Record) -> list[Finding]:
     empty = [name for k, name in enumerate(names) if not parameters.loadings[:, k].any()]
     if empty:
         subject = f"Factors {listing(empty)} are" if empty[1:] else f"Factor {listing(empty)} is"
-        message = WithCure(
-            f"{subject} empty: no item loads there.",
-            f"Ask for fewer factors{' or a smaller penalty' if is_joint else ''}.",
-        )
+        cure = f"Ask for fewer factors{' or a smaller penalty' if is_joint else ''}."
+        if stated_by:
+            smaller = ", or give a smaller penalty" if is_joint else ""
+            cure = f"Check which items the {stated_by} allows there{smaller}."
+        message = WithCure(f"{subject} empty: no item loads there.", cure)
         findings.append((message, FitWarning))
     for k, steep in collapsed_factors(parameters, record.control):
         if is_joint:
             cure = f"The joint mode does this on short tests: use {DEFAULT_METHOD}."
         elif may_have_fewer:
             cure = "Check for items that repeat each other, or ask for fewer factors."
+        elif stated_by in ("model", "pattern"):
+            cure = (
+                "Check for items that repeat each other, and leave one of them out, or give that "
+                f"factor more items in the {stated_by}."
+            )
         else:
             cure = "Check for items that repeat each other."
         message = WithCure(
             f"Factor {names[k]} has collapsed onto {listing([items[j] for j in steep])}, with a "
-            f"loading of {np.abs(parameters.loadings[steep[0], k]):.1f}.",
+            f"slope of {np.abs(parameters.loadings[steep[0], k]):.1f}.",
             cure,
         )
         findings.append((message, FitWarning))
     if not record.covariance_is_fixed:
         is_merged = np.abs(parameters.correlations) > record.control.merged_correlation
+        cure = (
+            f"Make them one factor in the {stated_by}." if stated_by else "Ask for fewer factors."
+        )
+        if record.table.banked.any():
+            cure = "Do not interpret the difference between them."
         for k, m in np.argwhere(np.tril(is_merged, -1)):
             message = WithCure(
                 f"Factors {names[m]} and {names[k]} correlate at "
                 f"{parameters.correlations[k, m]:.2f} and can hardly be told apart.",
-                "Ask for fewer factors.",
+                cure,
             )
             findings.append((message, FitWarning))
     return findings

@@ -114,7 +114,7 @@ def about_groups(record: Record) -> list[Finding]:
                 "one.",
             )
         )
-    doubtful = _means_in_doubt(record, held.shape[1])
+    doubtful = means_in_doubt(record)
     if doubtful.any():
         messages.append(
             WithCure(
@@ -137,17 +137,16 @@ def about_groups(record: Record) -> list[Finding]:
     return findings + [(message, FitWarning) for message in messages]
 
 
-def _means_in_doubt(record: Record, shift_column: int) -> NDArray[np.bool_]:
+def means_in_doubt(record: Record) -> NDArray[np.bool_]:
     """Mark the means that rest on too many shifted items, shape (groups, traits).
 
     That is so if the items with a shift in that group have over `control.most_differing` of the
-    trait's squared standardised loadings, and no anchor holds the trait. `shift_column` is the
-    place of the shifts on the last axis of `parameters.dif`.
+    trait's squared standardised loadings, and no anchor holds the trait.
     """
     parameters = record.parameters
     statuses = record.table.statuses
     squares = parameters.traits.standardized**2
-    is_shifted = parameters.dif[:, :, shift_column] != 0
+    is_shifted = parameters.dif[:, :, parameters.n_factors] != 0
     shifted_shares = is_shifted @ squares / np.maximum(squares.sum(axis=0), 1e-12)
     # An anchor holds the factors on which it loads most.
     anchors = squares[~statuses["dif"].any(axis=(0, 2))]

@@ -5,6 +5,8 @@ in a scale. A marker is an indicator whose loading's sign sets its factor's dire
 is a warning's text with its class.
 """
 
+from itertools import compress
+
 import numpy as np
 
 from pybjme._errors import FitWarning
@@ -65,7 +67,7 @@ def _about_keys(record: Record) -> list[str]:
     return [
         f"The loadings of {listing(pairs)} have the opposite sign to their keys in "
         f"{arg.model:name}. Sum scores and alpha follow the keys, so check them, and whether "
-        "those items were reversed already."
+        f"those items were reversed already.{_perhaps_weak(record, is_opposed, pairs, traits)}"
     ]
 
 
@@ -85,7 +87,26 @@ def _about_carried_signs(record: Record) -> list[str]:
         f"The loadings of {listing(pairs)} have the opposite sign to those of the fit in "
         f"{arg.model:name}. Each factor points as most of its items did there, and sum scores and "
         "alpha follow that fit's key. Check whether these items are coded the other way round."
+        + _perhaps_weak(record, is_opposed, pairs, np.arange(len(record.factors)))
     ]
+
+
+def _perhaps_weak(
+    record: Record, is_opposed: np.ndarray, pairs: list[str], factors: np.ndarray
+) -> str:
+    """A further sentence if some loadings with the wrong sign are small, or else no text.
+
+    The mask `is_opposed` has a column for each of the `factors`, and `pairs` names its entries.
+    """
+    limit = record.control.weak_loading
+    is_small = np.abs(record.parameters.standardized[:, factors][is_opposed]) < limit
+    if not is_small.any():
+        return ""
+    small = "these" if is_small.all() else listing(compress(pairs, is_small))
+    return (
+        f" A standardised loading under {limit:g} in size, as with {small}, may just be weak, and "
+        "have that sign by chance."
+    )
 
 
 def _all_loadings(record: Record) -> np.ndarray:

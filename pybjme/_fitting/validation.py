@@ -57,11 +57,12 @@ class Tuner:
 def about_grid(curve: ValidationCurve | None) -> list[Finding]:
     """A warning if the best λ is at an end of the grid that chose it, and a better may lie beyond.
 
-    Beyond a λ that leaves no slope, nothing changes.
+    Beyond a λ that leaves no slope, nothing changes. If the paper's coarse grid has already been
+    beyond that end and found more error there, the warning proposes values between the two grids'.
     """
     if curve is None:
         return []
-    grid = curve.grids()[-1]
+    *earlier, grid = curve.grids()
     best = grid.best
     if best == grid.penalties[0]:
         end, factors = "smallest", (0.1, 0.2, 0.5, 1, 2)
@@ -69,13 +70,42 @@ def about_grid(curve: ValidationCurve | None) -> list[Finding]:
         end, factors = "largest", (0.5, 1, 2, 5, 10)
     else:
         return []
-    wider = [float(f"{best * factor:.3g}") for factor in factors]
-    wider = [int(value) if value.is_integer() else value for value in wider]
+    if earlier and earlier[0].penalties[0] < best < earlier[0].penalties[-1]:
+        return [(_between_grids(earlier[0], grid, end), FitWarning)]
+    wider = _as_grid([best * factor for factor in factors], 3)
     message = (
         f"The best penalty, {best:,.4g}, is the {end} of its grid, so a better one may lie beyond. "
         f"Give a grid around it, such as {arg.penalty(wider)}."
     )
     return [(message, FitWarning)]
+
+
+def _between_grids(coarse: ValidationCurve, fine: ValidationCurve, end: str) -> str:
+    """The warning for a best λ at the "smallest" or "largest" `end` of the paper's fine grid.
+
+    The grids have different folds, so the errors of one are not compared with those of the other.
+    The span that it proposes holds the best λ of both, and ends at values that lost to them.
+    """
+    best = fine.best
+    if end == "smallest":
+        beyond = coarse.penalties[coarse.penalties < best][-1]
+        low, high = beyond, fine.penalties[fine.penalties > coarse.best][0]
+    else:
+        beyond = coarse.penalties[coarse.penalties > best][0]
+        low, high = fine.penalties[0], beyond
+    closer = _as_grid(np.geomspace(low, high, 8).tolist(), 2)
+    return (
+        f"The penalty, {best:,.4g}, is the {end} of the paper's fine grid, which chose it. The "
+        f"coarse grid has its least error at {coarse.best:,.4g}, which the fine one skips, and "
+        f"more at {beyond:,.4g}. A better penalty may lie between {low:,.4g} and {high:,.4g}, so "
+        f"compare those in one grid, such as {arg.penalty(closer)}."
+    )
+
+
+def _as_grid(values: list[float], digits: int) -> list[float]:
+    """Values of λ as a user would type them, rounded to so many significant `digits`."""
+    rounded = [float(f"{value:.{digits}g}") for value in values]
+    return [int(value) if value.is_integer() else value for value in rounded]
 
 
 def about_range(evidence: pd.DataFrame | None) -> list[Finding]:

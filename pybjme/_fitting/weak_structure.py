@@ -18,7 +18,7 @@ from pybjme._fitting.diagnosis import WithCure
 from pybjme._kernels.layout import Floats, hermite_rule
 from pybjme._model.parameters import Parameters
 from pybjme._result.record import Record
-from pybjme._wording import Message, Term, listing
+from pybjme._wording import Message, Term, arg, listing
 
 _STABILITY = Term("fit.stability()", "--stability 200", "stability(fit)")
 
@@ -40,7 +40,7 @@ def with_weak_structure_warning(sample: Sample, record: Record, is_pilot: bool) 
     weak = traits[is_chosen & (z_values < record.control.weak_slopes_z)]
     if not len(weak):
         return record
-    cure = "Add respondents, or say which items belong together."
+    cure = f"Add respondents, or say which items belong together with {arg.model}."
     if not is_pilot:
         cure += f" {_STABILITY} shows which loadings are in doubt."
     message = WithCure(

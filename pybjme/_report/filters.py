@@ -1,6 +1,7 @@
 """The templates' filters, which they call by these functions' names without the underscore."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,29 @@ from pybjme._appearance import (
     number,
     text_colour_on,
 )
+from pybjme._control import DEFAULT
 from pybjme._kernels.layout import Floats
 
+_MOST_DIGITS = 10
 
-def _number(value: float, digits: int = 2) -> str:
-    """A number with `digits` decimals, or an empty string for NaN."""
-    return "" if math.isnan(value) else number(value, digits)
+
+def _digits_beside(value: float, digits: int, limits: tuple[float, ...]) -> int:
+    """The fewest decimals, from `digits` up, that leave a value on its own side of all `limits`."""
+    sides = np.sign(np.subtract(value, limits))
+    for shown in range(digits, _MOST_DIGITS):
+        if (np.sign(np.subtract(round(float(value), shown), limits)) == sides).all():
+            return shown
+    return digits  # it differs from a limit only by the error of arithmetic
+
+
+def _number(value: float, digits: int = 2, *limits: float) -> str:
+    """A number with `digits` decimals, or an empty string for NaN.
+
+    It gets more decimals if it would be rounded onto or past one of the `limits` that judge it.
+    """
+    if math.isnan(value):
+        return ""
+    return number(value, _digits_beside(value, digits, limits) if limits else digits)
 
 
 def _significant(value: float) -> str:
@@ -36,14 +54,16 @@ def _bounded(value: float, digits: int = 2) -> str:
     return text.replace("0.", ".", 1) if abs(value) < 1 else text
 
 
-def _percent(share: float, digits: int = 0) -> str:
-    """A share from 0 to 1 as a percentage, such as "25%"."""
+def _percent(share: float, digits: int = 0, *limits: float) -> str:
+    """A share from 0 to 1 as a percentage, such as "25%", on its own side of any `limits`."""
+    if limits:
+        digits = _digits_beside(share, digits + 2, limits) - 2
     return f"{number(100 * share, digits)}%"
 
 
 def _p(value: float, sign: str = "") -> str:
-    """A p value as "< 0.001", or else to three decimals after a `sign` such as "= "."""
-    return "< 0.001" if value < 0.001 else sign + _number(value, 3)
+    """A p value as "< 0.001", or else after a `sign` such as "= ", on its own side of the level."""
+    return "< 0.001" if value < 0.001 else sign + _number(value, 3, DEFAULT.flag_level)
 
 
 def _apa_p(value: float) -> str:
@@ -63,14 +83,14 @@ def _in_words(value: object) -> object:
     return "" if value is None else value
 
 
-def _as_text(frame: pd.DataFrame, **columns: tuple[str, int]) -> pd.DataFrame:
+def _as_text(frame: pd.DataFrame, **columns: tuple[Any, ...]) -> pd.DataFrame:
     """Columns of a frame as text, where `columns` maps each name to its heading and decimals.
 
-    A name that the frame lacks is skipped.
+    Any limits for `_number` follow the decimals. A name that the frame lacks is skipped.
     """
     shown = [(frame[name], *form) for name, form in columns.items() if name in frame]
     return pd.DataFrame(
-        {heading: column.apply(_number, digits=digits) for column, heading, digits in shown}
+        {heading: column.apply(_number, args=tuple(form)) for column, heading, *form in shown}
     )
 
 

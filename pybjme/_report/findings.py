@@ -16,6 +16,7 @@ import pandas as pd
 
 from pybjme._appearance import number
 from pybjme._errors import FitWarning, InputError
+from pybjme._fitting.groups import means_in_doubt
 from pybjme._limits import MOST_PARAMETERS_WITH_GROUPS
 from pybjme._report.cautions import cautions
 from pybjme._report.items import item_findings
@@ -26,6 +27,7 @@ from pybjme._result.curves import item_curve
 from pybjme._result.differing import differing_facets
 from pybjme._result.facets import facets_of
 from pybjme._result.fit import FitTables, latest_stability, levels_of, offered, results_of
+from pybjme._result.invariance import why_untested
 from pybjme._result.over_waves import whole_results
 from pybjme._result.record import Record
 from pybjme._result.stability import FIRM_SHARE
@@ -50,7 +52,9 @@ def findings(fit: FitTables) -> dict[str, Any]:
         if post.offers("fit_indices"):
             test = post.get("fit_indices")
     left_out = () if test is None else test.left_out
+    invariance = variables["invariance"]
     variables |= {
+        "untested_invariance": "" if invariance is None else why_untested(invariance),
         "indices": None if test is None or test.obstacle else test.indices(),
         "obstacle": None if test is None else test.obstacle,
         "too_small": [grouping.groups.labels[g] for g in left_out] if grouping else [],
@@ -231,17 +235,18 @@ def _of_groups(fit: Any) -> dict[str, Any]:
         "variances": pd.DataFrame(variances, *fit.group_means.axes),
         "covariances": {group: matrix.where(lower, "") for group, matrix in cells.items()},
         "effects": effects,
-        "widest_gap": _widest_gap(fit.group_means, fit.group_means_se),
+        "widest_gap": _widest_gap(fit.group_means, fit.group_means_se, results_of(fit).record),
         "largest_impact": _largest(fit.dif_impact),
         "means_size": means_size(*fit.group_means.shape),
         "dif_size": dif_size(fit) if len(effects) else None,
     }
 
 
-def _widest_gap(means: pd.DataFrame, errors: pd.DataFrame) -> dict[str, Any] | None:
+def _widest_gap(means: pd.DataFrame, errors: pd.DataFrame, record: Record) -> dict[str, Any] | None:
     """The `factor` on which two groups differ most, the `high` and `low` one, and the `estimate`.
 
-    Its `se` is NaN unless one of the two means is fixed. None if no known means differ.
+    Its `se` is NaN unless one of the two means is fixed. `in_doubt` lists those of the two groups
+    whose mean a warning calls not identified, or not well. None if no known means differ.
     """
     gaps = (means.max() - means.min()).fillna(0)
     if not gaps.any():
@@ -249,12 +254,14 @@ def _widest_gap(means: pd.DataFrame, errors: pd.DataFrame) -> dict[str, Any] | N
     k = int(gaps.argmax())
     high, low = int(means.iloc[:, k].argmax()), int(means.iloc[:, k].argmin())
     both = errors.to_numpy()[[high, low], k]
+    is_in_doubt = means_in_doubt(record)[:, k] | record.unidentified_means[:, k]
     return {
         "factor": means.columns[k],
         "high": means.index[high],
         "low": means.index[low],
         "estimate": gaps.iloc[k],
         "se": both.sum() if (both == 0).any() else math.nan,
+        "in_doubt": [means.index[g] for g in (high, low) if is_in_doubt[g]],
     }
 
 

@@ -34,6 +34,7 @@ from pybjme._result.facets import FacetAttributes
 from pybjme._result.fixed import FixedAttributes
 from pybjme._result.groups import GroupAttributes
 from pybjme._result.guessing import GuessingAttributes
+from pybjme._result.invariance import why_untested
 from pybjme._result.item_parameters import ItemParameters
 from pybjme._result.levels import LevelTables
 from pybjme._result.named import SecondOrderAttributes
@@ -449,7 +450,12 @@ class FitTables(
             End with `fit_indices` and `omega`, which are computed if need be.
         """
         errors = offered(self, "group_means_se", quietly=True) if self._record.grouping else None
-        text = describe(self._record, self.explained_variance, sort, digits, mean_errors=errors)
+        untested = ""
+        # The models of invariance are too slow to fit for a summary.
+        is_known = "invariance" in (self._post.whole or self._post).known
+        if is_known and (models := offered(self, "invariance", quietly=True)) is not None:
+            untested = why_untested(models)
+        text = describe(self._record, self.explained_variance, sort, digits, None, errors, untested)
         return Summary(f"{text}\n\n{describe_model_fit(self)}" if model_fit else text)
 
     def __repr__(self) -> str:

@@ -181,7 +181,7 @@ def _about_choice(evidence: pd.DataFrame) -> str:
             f"{row.cv_error:,.0f} against {evidence.cv_error[evidence.chosen].item():,.0f})"
         )
     if (second := runner_up(evidence)) is None:
-        return "The number of factors was chosen, and no other had a rating"
+        return "The number of factors was chosen; no other number that was tried gave a usable fit"
     name, digits = ("score", 2) if "score" in evidence else ("bic", 0)
     second_rating = evidence[name][evidence.n_factors == second]
     chosen_rating = evidence[name][evidence.chosen]
@@ -233,15 +233,24 @@ def _mean_design_effects(record: Record) -> np.ndarray:
 
 
 def _zeros(record: Record) -> str:
-    """A clause on where the zero loadings came from: a penalty, a given pattern, or BIC."""
+    """A clause on where the zero loadings came from: a penalty, a given pattern, or BIC.
+
+    With one factor it says instead that the fit chooses none.
+    """
     if record.orientation is None:
         how = "given" if record.curve is None else "by cross-validation"
         if record.curve is not None and record.curve.errors.shape[1] != PAPERS_FOLDS:
             how += f" in {record.curve.errors.shape[1]} folds"
         return f"Penalty {record.penalty:.4g} ({how})"
+    if record.keeps_weak_slopes:
+        one = "one factor" if len(record.factors) == 1 else "one factor left"
+        is_given = record.settings.get("min_loading") not in ("auto", 0, None)
+        despite = f", whatever {arg.min_loading:name} says" if is_given else ""
+        return Message(f"With {one}, small loadings are kept{despite}")
     if record.orientation == "pattern":
-        if record.table.banked.any() and not record.settings.get("model"):
-            return "Zeros as in the bank"
+        if record.stated_by == "bank":
+            has_others = not record.parameters.traits.loadings[~record.table.banked].all()
+            return f"Zeros as in the bank{' and the given pattern' if has_others else ''}"
         return f"Zeros as in the given {'model' if record.table.named else 'pattern'}"
     if record.settings.get("min_loading") != "auto":
         reason = "given"
@@ -249,6 +258,7 @@ def _zeros(record: Record) -> str:
         reason = f"from a model error of {record.model_error:.3f}"
     else:
         reason = "no model error was found"
+    where = f", where the {record.stated_by} leaves them open" if record.stated_by else ""
     return Message(
-        f"Zeros by BIC and {arg.min_loading:name} {record.table.min_loading:g} ({reason})"
+        f"Zeros by BIC and {arg.min_loading:name} {record.table.min_loading:g} ({reason}){where}"
     )

@@ -9,7 +9,25 @@ from pybjme._assessment.nesting import likelihood_ratio
 from pybjme._integration.likelihood import largest_gain_error
 from pybjme._kernels.layout import Floats
 from pybjme._result.record import Record
-from pybjme._wording import listing
+from pybjme._wording import in_a_row, listing
+
+
+def why_untested(table: pd.DataFrame) -> str:
+    """Sentences for a reader on the tests that the table of `Fit.invariance` lacks, or no text."""
+    sentences = []
+    if failed := list(table.index[table.log_likelihood.isna()]):
+        models, their = ("models", "their") if failed[1:] else ("model", "its")
+        sentences.append(
+            f"The {in_a_row(failed)} {models} of invariance did not converge, so {their} figures "
+            f"and the tests that involve {'them' if failed[1:] else 'it'} are missing."
+        )
+    is_lower = table.log_likelihood.diff().notna() & table.lr_chi_square.isna()
+    sentences += [
+        f"The test of {model} invariance is missing, because the larger of its two models did not "
+        "reach its maximum."
+        for model in table.index[is_lower]
+    ]
+    return " ".join(sentences)
 
 
 def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:

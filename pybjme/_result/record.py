@@ -130,6 +130,35 @@ class Record:
         return self.table.named is not None and not np.allclose(variances, 1)
 
     @property
+    def stated_by(self) -> str:
+        """What said which items belong to which factors: "model", "bank", "pattern", or no text."""
+        if self.table.banked.any() and not self.settings.get("model"):
+            return "bank"
+        if self.table.named is not None:
+            return "model"
+        return "pattern" if self.settings.get("pattern") else ""
+
+    @property
+    def keeps_weak_slopes(self) -> bool:
+        """Whether the refinement was free to choose zeros, but chose none as one trait is in use.
+
+        A saved fit of an older release may have such zeros all the same, and then this is False.
+        """
+        slopes = self.parameters.traits.loadings
+        used = np.flatnonzero(slopes.any(axis=0))
+        if self.orientation in (None, "pattern") or len(used) != 1:
+            return False
+        return not (self.table.penalised[:, used] & (slopes[:, used] == 0)).any()
+
+    @property
+    def has_chosen_zeros(self) -> bool:
+        """Whether the data had a say in which loadings are zero."""
+        if self.orientation is None:
+            return bool(self.table.penalised.any())
+        is_all_kept = self.keeps_weak_slopes and len(self.factors) == 1
+        return self.orientation != "pattern" and not is_all_kept
+
+    @property
     def has_stated_scale(self) -> bool:
         """Whether the reference group's factors have stated units, or other means than zero."""
         return self.has_stated_units or bool(self.shown["means"][0].any())

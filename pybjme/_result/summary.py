@@ -33,11 +33,13 @@ def describe(
     digits: int,
     max_rows: int | None = None,
     mean_errors: pd.DataFrame | None = None,
+    untested: str = "",
 ) -> str:
     """The whole summary: headline, loadings, factors, any facets, groups, regressions and notes.
 
     `variance` is the table `Fit.explained_variance`. `sort` groups the items by their main factor.
     `mean_errors` are the standard errors of the groups' means, if those are to be shown.
+    `untested` is any warning about the models of invariance.
     """
     factors = variance.columns
     loadings = _loadings_table(record, factors, sort)
@@ -67,7 +69,8 @@ def describe(
     if differing := differing_by_size(record):
         what = "Shifted items" if record.waves else "Items with DIF"
         parts.append(wrapped(f"{what}: {listing(differing, 40)}."))
-    if notes := [*record.notes, *(f"Warning: {warning}" for warning in record.warnings)]:
+    warnings = [f"Warning: {warning}" for warning in (*record.warnings, untested) if warning]
+    if notes := [*record.notes, *warnings]:
         parts.append("\n".join(map(wrapped, notes)))
     return "\n\n".join(parts)
 

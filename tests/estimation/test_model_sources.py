@@ -147,6 +147,7 @@ def test_an_item_that_is_turned_round_is_named_and_turns_no_factor(tmp_path):
     text = " ".join(str(warning.message) for warning in caught)
     assert "The answers to 'item1' have another order" in text
     assert "The loadings of 'item1 on A' have the opposite sign" in text
+    assert "may just be weak" not in text
     loadings = confirmed.loadings.A[:4]
     assert list(np.sign(loadings)) == [-1, 1, 1, 1]
     assert loadings.sum() < 0

@@ -2,6 +2,7 @@
 
 import html
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from scipy.special import expit
 
 import pybjme
 from pybjme._report import paper_tables, report_bytes
+from pybjme._report.filters import _number, _p, _percent
+from pybjme._result import computations
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -114,6 +117,7 @@ def test_the_command_reports_groups_in_its_own_terms(run):
         page = file.read()
     assert "equal with --anchors." in page
     assert "anchors=" not in page
+    assert "in doubt, because this factor's mean is not well identified in 1." in words(fit)
     note = next(table.note for table in paper_tables(fit) if table.name == "group_means")
     assert note.endswith("the other items could be the ones that differ.")
 
@@ -127,3 +131,59 @@ def test_a_test_of_invariance_that_is_nan_gives_no_verdict(monkeypatch):
     assert "Equal slopes could not be tested" in text
     assert "Equal intercepts were not rejected" in text
     assert "which was assumed and not tested" in text
+
+
+def test_a_model_of_invariance_that_did_not_converge_is_named_everywhere(run, monkeypatch):
+    fit_models = computations.invariance_models
+
+    def with_a_failure(*arguments):
+        figures = fit_models(*arguments)
+        figures[0, [0, *range(2, 8)]] = np.nan
+        return figures
+
+    monkeypatch.setattr(computations, "invariance_models", with_a_failure)
+    data = pd.DataFrame(pybjme.simulate(300, 5, 1).responses)
+    data.assign(g=np.arange(300) % 2).to_csv("groups.csv", index=False)
+    run("fit", "groups.csv", "-k", 1, "--groups", "g", "--out", "out")
+    said = "The configural model of invariance did not converge"
+    assert said in Path("out/summary.txt").read_text(encoding="utf-8")
+    sections = Path("out/report.html").read_text(encoding="utf-8").split('<section id="')
+    having = [section.partition('"')[0] for section in sections if said in section]
+    assert having == ["findings", "invariance", "tables-for-a-paper"]
+
+
+def test_one_factor_claims_no_zeros_and_no_neighbour():
+    data = pd.DataFrame(pybjme.simulate(300, 6, 1).responses)
+    fit = pybjme.fit(data.assign(noise=np.arange(300) % 3), 1, min_loading=0.3)
+    assert 0 < abs(fit.standardized_loadings.F1["noise"]) < 0.3
+    text = words(fit)
+    assert "small loadings are kept, whatever min_loading says" in text
+    assert "no loading was set to zero" in text
+    assert not re.search("Zeros by|were set to zero|the zeros|HTMT", text)
+
+
+def test_the_rule_for_zeros_is_claimed_only_where_it_acts(example):
+    found = pybjme.fit(example, 3)
+    assert "Loadings were set to zero if" in words(found)
+    assert "HTMT" in words(found)
+    text = words(pybjme.fit(example, model=found, cross_loadings=True))
+    assert "where the model leaves them open" in text
+    assert "Where the model left them open, loadings were set to zero" in text
+    assert "set to zero" not in words(pybjme.fit(example, model=found))
+
+
+def test_a_figure_stays_on_its_own_side_of_its_limit():
+    shown = [_number(omega, 2, 0.7) for omega in (0.698, 0.69996, 0.7, 0.7004, 0.812)]
+    assert shown == ["0.698", "0.69996", "0.70", "0.7004", "0.81"]
+    assert _number(-0.0102, 3, -0.01) == "−0.0102"
+    assert (_p(0.0498), _p(0.0312), _percent(0.897, 0, 0.9)) == ("0.0498", "0.031", "89.7%")
+
+
+def test_the_findings_do_not_round_a_figure_onto_its_limit(monkeypatch):
+    fit = pybjme.fit(pybjme.simulate(300, 5, 1).responses, 1, groups=np.arange(300) % 2)
+    table, omega = fit.invariance().assign(lr_p_value=0.001, delta_cfi=-0.0102), fit.omega
+    monkeypatch.setattr(pybjme.Fit, "invariance", lambda _: table)
+    monkeypatch.setattr(pybjme.Fit, "omega", omega.assign(omega=0.698))
+    text = words(fit)
+    assert "ΔCFI = -0.0102." in text
+    assert re.search(r"\(omega\) of 0\.698.*omega under 0\.7", text)

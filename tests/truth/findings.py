@@ -3,6 +3,8 @@
 import html
 import re
 
+import numpy as np
+
 NUMBER = r"(−?[\d,]*\.?\d+)"
 RANGE = rf"(?:of |from )?{NUMBER}%?(?: to {NUMBER})?"
 TEST = rf"[a-z ]*, χ²\({NUMBER}\) = {NUMBER}, ΔCFI = {NUMBER}"
@@ -37,6 +39,17 @@ def check_findings(page, ref):
         assert re.search(
             rf"most on {factor}, .* of '?{high}'? exceeds that of '?{low}'? by", whole_text
         )
+        about_means = re.findall("means of (.*?) are not (?:well )?identified", str(fit.warnings))
+        named = " ".join(about_means)
+        in_doubt = [g for g in (high, low) if f"{factor} in {g}'" in named]
+        if caveat := re.search(
+            r"That difference is in doubt, .*? identified in (.*?)\.", whole_text
+        ):
+            shown = caveat[1].replace("'", "").split(" and ")
+            # A warning names at most twelve means.
+            assert shown == list(map(str, in_doubt)) or " more" in named
+        else:
+            assert not in_doubt
         return [fit.group_means[factor][high] - fit.group_means[factor][low]]
 
     def gap_error():
@@ -52,6 +65,14 @@ def check_findings(page, ref):
         return [sizes.max()]
 
     whole_text = text
+    # The limits that judge each figure of a sentence, by words that are in its pattern.
+    limits = {
+        "invariance fails": [(), (), (-0.01,)],
+        "raises the CFI": [(0,)],
+        "SRMR": [(0.08, 0.1)],
+        r"reliability \(omega": [(0.7,), (0.7,)],
+        "RMSEA": [(), ()] if "Its RMSEA" in text else [(0.06, 0.08), (0.9, 0.95)],
+    }
     knowing = "knowing the answers to " if (fit.item_types == "3pl").any() else ""
     explained = f"{knowing}{NUMBER} items"
     expected = {
@@ -104,10 +125,13 @@ def check_findings(page, ref):
     for pattern, figures in expected.items():
         if found := re.search(pattern, text):
             shown = [figure or found[1] for figure in found.groups()]
-            for figure, value in zip(shown, figures(), strict=True):
+            judges = next((v for k, v in limits.items() if k in pattern), [()] * len(shown))
+            for figure, value, its_limits in zip(shown, figures(), judges, strict=True):
                 digits = len(figure.partition(".")[2])
                 number = float(figure.replace(",", "").replace("−", "-"))
                 assert abs(number - value) <= 0.51 * 10**-digits, (found[0], value)
+                for limit in its_limits:
+                    assert np.sign(number - limit) == np.sign(value - limit), (found[0], value)
             text = text.replace(found[0], "")
 
     def weak_items():
@@ -138,6 +162,7 @@ def check_findings(page, ref):
             assert found[1].split(", ") == names[:4]
             assert int(found[2] or 0) == len(names[4:])
             text = text.replace(found[0], "")
+    text = re.sub(r"That difference is in doubt, .*?\.", "", text)  # `gap` checked its groups
     # This one is a rough forecast for another model, which the tests of facets check.
     text = re.sub(r"put a reliability off by about [\d.]+", "", text)
     assert not re.search(r"(?<![A-Za-z\d])\d", text), f"A figure has no check: {text}"
