@@ -76,6 +76,13 @@ STANDING = [
     (("guessing", "sampling_weights"), ("keys", "booklets"), 1),
     (("fixed", "groups", "covariates"), ("reversed",), 2),
 ]
+# These calls miss the floor of 0.9 for a factor's congruence with its truth, and are reported as
+# expected failures once all their other checks have passed. Their samples say too little.
+UNDER_THE_FLOOR = {
+    ("anchors", "labels"): "in 283 respondents, one slope of 1.8 has its maximum at 7.9",
+    ("clusters", "cross_loadings", "guessing"): "a fit with the true zeros is under the floor too",
+    ("guessing", "items"): "BIC prefers the zeros that were found to the true ones",
+}
 IS_LONG = os.environ.get("PYBJME_COMBINATIONS") == "long"
 
 
@@ -380,6 +387,9 @@ def test_a_combination_is_refused_by_name_or_right(
     page = re.sub(r'src="data:[^"]*"', "", report_bytes(loaded).decode())
     assert not re.search(r"\bnan\b|\bNone\b|\ufdd0", page)
     check_findings(page, reference)
+    if fit.method == "refined" and (least := matched_with_truth(fit, truth)[2].min()) <= 0.9:
+        assert names in UNDER_THE_FLOOR, least
+        pytest.xfail(f"A congruence of {least:.2f}: {UNDER_THE_FLOOR[names]}.")
 
 
 def test_every_option_takes_part():
