@@ -340,9 +340,11 @@ class Control:
     # the errors of binary items and of those at a floor were up to 6 % too small.
     skewing_share: float = 1 / 3
     # The sandwich estimator doubles the error of those spheres of nodes. With a slope steeper than
-    # this it is off by a fifth or more, and so is the observed information of an item with
-    # guessing.
+    # this it is off by a fifth or more.
     rough_sandwich_slope: float = 4.0
+    # The spheres where an item with guessing is that steep. With four, its standard errors were
+    # up to twice too large.
+    spheres_for_ridges: int = 32
     # A survey's subsample has at least this many answers an item, divided by the square of the
     # number of parameters.
     survey_work: float = 2e8

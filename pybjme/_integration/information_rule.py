@@ -9,6 +9,8 @@ K counts all factors, and η is an item's linear predictor. The limits are those
 | facets    | spheres    | the answers' skew; at least 18 nodes |
 | otherwise | spheres    | the spread of η: 2 to 4 spheres      |
 
+Without facets, a steep item with guessing raises the spheres for one matrix to 32.
+
 - A *fine grid* has evenly spaced nodes on the axes along which a respondent's items are too steep
   for Gauss-Hermite nodes of the size given.
 - *Spheres* have 2 K nodes each, and exact second moments.
@@ -41,6 +43,12 @@ from pybjme._integration.rules import (
 from pybjme._model.parameters import Parameters
 
 Rows = NDArray[np.intp]
+
+
+def has_flat_ridges(parameters: Parameters, control: Control) -> bool:
+    """Whether an item with guessing is so steep that almost nothing is known along its ridge."""
+    is_steep = parameters.eta_variance > control.rough_sandwich_slope**2
+    return bool((is_steep & parameters.kinds.has_guessing).any())
 
 
 def _n_spheres(sample: Sample, parameters: Parameters, n_covered: int, control: Control) -> int:
@@ -83,7 +91,11 @@ class InformationRule:
         Spheres over all factors would meet a steep facet at too few values.
         """
         rule = cls.for_louis(sample, parameters, control)
-        if rule.is_grid or not parameters.has_facets:
+        if rule.is_grid:
+            return rule
+        if not parameters.has_facets:
+            if has_flat_ridges(parameters, control):
+                return replace(rule, size=control.spheres_for_ridges)
             return rule
         n_spheres = max(math.ceil(control.nodes_beside_facets / 2 / parameters.n_dense), 2)
         if _typical_share_at_an_end(sample) < control.skewing_share:

@@ -32,6 +32,7 @@ from pybjme._integration.covariate_moments import CovariateMoves
 from pybjme._integration.delta_method import derived_errors
 from pybjme._integration.expected import RESPONDENTS_A_PARAMETER, expected_information
 from pybjme._integration.information import information
+from pybjme._integration.information_rule import has_flat_ridges
 from pybjme._integration.inverses import Inverse, generalised_inverse, inverse_with_nan
 from pybjme._integration.item_by_item import item_correlations, variances_item_by_item
 from pybjme._integration.posterior import Posterior
@@ -235,7 +236,10 @@ def _invert_on_rows(
     that is no item's, and for all if the rows are everyone.
     """
     is_subsample = rows.weights is not None
-    arguments = (parameters, table, chain, in_one_matrix, is_subsample, control)
+    # A sandwich divides twice by the observed information, which along a flat ridge is near zero by
+    # chance. That made the errors of ordinary items beside it up to twice too large.
+    is_steadied = sample.survey is not None and has_flat_ridges(parameters, control)
+    arguments = (parameters, table, chain, in_one_matrix, is_subsample, is_steadied, control)
     jobs: list[Callable[[], Any]] = [partial(sample.on_rows, rows, _invert_information, *arguments)]
     if is_subsample:
         # This pass keeps the other threads busy while the matrix is inverted.
@@ -309,12 +313,13 @@ def _invert_information(
     chain: Chain,
     in_one_matrix: bool,
     is_subsample: bool,
+    is_steadied: bool,
     control: Control,
 ) -> _InvertedInformation:
     """Compute a sample's observed information, and invert it in one matrix or item by item.
 
-    If a model with facets or guessing seems to have unidentified parameters, or has rough ridges,
-    the outer products of the respondents' gradients take the place of the information. A small
+    If it `is_steadied`, it is averaged with the outer products of the respondents' gradients. Those
+    take its place if a model with facets or guessing seems to have unidentified parameters. A small
     sample is simulated many times over for that.
     """
     numbering, n = chain.numbering, chain.n_parameters
@@ -324,9 +329,14 @@ def _invert_information(
     within_items = None
     if in_one_matrix:
         estimator = "observed"
+        from_prior = np.diag(asymptote_precisions(parameters, numbering))
+        if is_steadied:
+            products = gradient_products(sample, parameters, chain, control)
+            products[:n, :n] += from_prior
+            observed = (observed + products) / 2
         inverse = _invert_with_prior(observed[:n, :n].copy(), parameters, table, numbering, sizes)
         is_flat = parameters.has_facets or parameters.kinds.has_guessing.any()
-        if is_flat and (inverse.is_unidentified.any() or _has_rough_ridges(parameters, control)):
+        if is_flat and inverse.is_unidentified.any():
             # So little may be known of a facet's slopes, or along the ridge of an item with
             # guessing, that the rule's error makes Louis's difference negative. A sum of squares
             # cannot be.
@@ -336,7 +346,7 @@ def _invert_information(
             else:
                 estimator = "gradient_products"
                 observed = gradient_products(sample, parameters, chain, control)
-            observed[:n, :n] += np.diag(asymptote_precisions(parameters, numbering))
+            observed[:n, :n] += from_prior
             inverse = _invert_with_prior(
                 observed[:n, :n].copy(), parameters, table, numbering, sizes
             )
@@ -348,16 +358,6 @@ def _invert_information(
         inverse = Inverse(variances, np.isnan(variances))
     curvatures = _item_curvatures(sample, parameters, numbering) if is_subsample else np.zeros(0)
     return _InvertedInformation(inverse, observed, estimator, curvatures, within_items)
-
-
-def _has_rough_ridges(parameters: Parameters, control: Control) -> bool:
-    """Whether an item with guessing is so steep that spheres of nodes cannot resolve its ridge.
-
-    What is left of its information is then no larger than the rule's error, even where it comes out
-    positive. Four spheres and eight gave standard errors that were up to ten times apart.
-    """
-    slopes = np.abs(parameters.loadings[parameters.kinds.has_guessing])
-    return parameters.n_factors > 2 and bool((slopes > control.rough_sandwich_slope).any())
 
 
 def _invert_with_prior(

@@ -11,7 +11,7 @@ from scipy.special import expit, logit, logsumexp, ndtr, ndtri
 
 import pybjme
 from pybjme._engine.guessing import made_concave
-from pybjme._integration import rule_choice
+from pybjme._integration import information_rule, rule_choice
 from pybjme._model.latent_correlations import answer_covariances, latent_correlations
 
 NODES = np.linspace(-6, 6, 61)
@@ -231,6 +231,29 @@ def test_a_steep_item_ends_at_the_maximum():
     step, errors = newton_step_and_errors(log_posterior, np.concatenate(estimates(fit)))
     assert fit.converged
     assert np.abs(step / errors).max() < 0.15
+
+
+def errors_beside_steep_items(seed, **options):
+    """The slopes' standard errors in a test of three factors, each with one slope of 5."""
+    rng = np.random.default_rng(seed)
+    pattern, slopes = np.tile(np.eye(3), (5, 1)), np.r_[5, 5, 5, np.full(12, 1.5)]
+    theta = rng.normal(size=(1000, 3)) @ np.linalg.cholesky(0.3 + 0.7 * np.eye(3)).T
+    knows = expit(slopes * (theta @ pattern.T - np.linspace(0.5, -1, 15)))
+    right = (rng.random(knows.shape) < 0.2 + 0.8 * knows).astype(int)
+    return column(pybjme.fit(right, 3, pattern=pattern, item_type="3pl", **options), "slope", "se")
+
+
+def test_steep_items_on_three_factors_have_nearly_the_errors_of_fine_grids(monkeypatch):
+    on_spheres = errors_beside_steep_items(1)
+    monkeypatch.setattr(information_rule, "FINE_GRIDS_UP_TO", 3)
+    assert_allclose(on_spheres, errors_beside_steep_items(1), rtol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:The slopes of")
+@pytest.mark.parametrize("seed", [5, 9])
+def test_clusters_of_strangers_leave_the_errors_beside_steep_items_alone(seed):
+    in_pairs = errors_beside_steep_items(seed, clusters=np.arange(1000) // 2)
+    assert_allclose(in_pairs, errors_beside_steep_items(seed), rtol=0.25)
 
 
 def test_a_saved_fit_keeps_its_asymptotes_and_scores_alike(answers, fit, tmp_path):
