@@ -9,7 +9,7 @@ from pybjme._assessment.nesting import likelihood_ratio
 from pybjme._integration.likelihood import largest_gain_error
 from pybjme._kernels.layout import Floats
 from pybjme._result.record import Record
-from pybjme._wording import in_a_row, listing
+from pybjme._wording import in_a_row
 
 
 def why_untested(table: pd.DataFrame) -> str:
@@ -70,20 +70,12 @@ def invariance_table(saved: dict[str, Floats], record: Record) -> pd.DataFrame:
 def about_invariance(table: pd.DataFrame) -> list[str]:
     """The warnings that say why figures in the table of `Fit.invariance` are NaN, if any are."""
     messages = []
+    if reason := why_untested(table):
+        messages.append(
+            f"{reason} Merge any small groups. Very steep items can also be the cause, above all "
+            "with guessing: they may nearly repeat each other, or need a factor of their own."
+        )
     has_converged = table.log_likelihood.notna()
-    if not has_converged.all():
-        messages.append(
-            f"These models of invariance did not converge: {listing(table.index[~has_converged])}. "
-            "Their figures and the tests that involve them are NaN. Merge any small groups. Very "
-            "steep items can also be the cause, above all with guessing: they may nearly repeat "
-            "each other, or need a factor of their own."
-        )
-    is_lower = table.log_likelihood.diff().notna() & table.lr_chi_square.isna()
-    if is_lower.any():
-        messages.append(
-            f"The test of {listing(table.index[is_lower])} is NaN, because the larger of its two "
-            "models has the lower likelihood, and so is not at its maximum. Merge small groups."
-        )
     if table.c2[has_converged].isna().any():
         messages.append("Some fit indices of these models are NaN, as the data allow no C2.")
     return messages

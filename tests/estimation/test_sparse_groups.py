@@ -46,7 +46,7 @@ def test_a_model_that_does_not_converge_gives_no_test():
     data, groups = in_groups(0, (300, 300), 5)
     fit = pybjme.fit(data, 1, groups=groups, dif=False)
     hurried = with_record(fit, control=replace(DEFAULT, refinement_steps=1, coarse_steps=1))
-    with pytest.warns(pybjme.FitWarning, match="did not converge: 'configural'"):
+    with pytest.warns(pybjme.FitWarning, match="configural and metric models .* did not conv"):
         table = hurried.invariance()
     assert table.loc["configural", ["log_likelihood", "bic", "c2"]].isna().all()
     assert table.loc["metric", ["lr_chi_square", "lr_p_value"]].isna().all()
@@ -62,7 +62,7 @@ def test_a_larger_model_with_a_lower_likelihood_gives_no_test():
     fit = pybjme.fit(data, 1, groups=groups, dif=False)
     figures = results_of(fit).post.get("invariance")["figures"]
     figures[0, 0] = figures[1, 0] - 2
-    with pytest.warns(pybjme.FitWarning, match="test of 'metric' is NaN"):
+    with pytest.warns(pybjme.FitWarning, match="test of metric invariance is missing"):
         assert fit.invariance().lr_p_value.isna().tolist() == [True, True, False]
 
     equal = pybjme.fit(data, model="F =~ " + " + ".join("a*" + data.columns))
