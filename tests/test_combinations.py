@@ -81,6 +81,7 @@ STANDING = [
 UNDER_THE_FLOOR = {
     ("anchors", "labels"): "in 283 respondents, one slope of 1.8 has its maximum at 7.9",
     ("clusters", "cross_loadings", "guessing"): "a fit with the true zeros is under the floor too",
+    ("guessing", "item_type", "stability"): "two factors that swap in one block fit just as well",
     ("guessing", "items"): "BIC prefers the zeros that were found to the true ones",
 }
 IS_LONG = os.environ.get("PYBJME_COMBINATIONS") == "long"
