@@ -144,6 +144,6 @@ def _derivatives(record: Record) -> Floats:
 
 def _identification_advice(record: Record) -> str:
     """What a warning advises the user to do about parameters that are not identified."""
-    if len(record.factors) == 1:
+    if len(record.factors) == 1 or record.stated_by:
         return "Look for items that nearly repeat each other, and merge any very small groups."
     return f"Fit fewer factors, or fix more zeros with {arg.pattern} or {arg.min_loading}."
