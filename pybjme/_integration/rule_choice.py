@@ -12,13 +12,15 @@ limits are those of the default `Control`.
 |                | guessing, K ≤ 2   | fine grids     | the same trial                        |
 |                | otherwise         | keyed draws    | how far the last round moved          |
 | posterior      | up to 2 traits    | fine grids     | 5 a factor                            |
-| moments        | 3 with guessing   | product grid   | 7 a factor                            |
+| moments        | and with guessing | wide grids     | the posterior's width                 |
+|                | 3 with guessing   | product grid   | 7 a factor                            |
 |                | otherwise         | none: Gaussian |                                       |
 
 - A *product grid* has the same number of Gauss-Hermite nodes on every axis. A *trial* tries finer
   and finer ones on a subsample.
 - A *fine grid* has evenly spaced nodes on the axes along which a respondent's items are too steep
   for Gauss-Hermite nodes of the size given.
+- A *wide grid* is evenly spaced on all axes, and reaches far into the tails.
 - *Draws* are random points in opposite pairs. Fresh ones come from a generator, and keyed ones
   follow from the respondent's answers.
 
@@ -41,7 +43,7 @@ from pybjme._engine.passes import eta_deviations
 from pybjme._engine.sample import LocalSample, Sample
 from pybjme._engine.subsample import draw_subsample, repeats, row_keys
 from pybjme._integration.facets import facet_nodes
-from pybjme._integration.grids import FINE_GRIDS_UP_TO, eta_spreads, on_fine_grids
+from pybjme._integration.grids import FINE_GRIDS_UP_TO, eta_spreads, on_fine_grids, on_wide_grids
 from pybjme._integration.integral import Integral
 from pybjme._integration.posterior import Posterior
 from pybjme._integration.rules import (
@@ -304,10 +306,13 @@ def on_grids_for_moments(
     spreads = eta_spreads(posterior, parameters.n_dense)
     is_skewed = (spreads.max(axis=1) > control.normal_posterior_below) | parameters.has_facets
     skewed_rows = np.flatnonzero(is_skewed & has_answers)
-    n_nodes = _NODES_FOR_MOMENTS
     if parameters.n_traits > FINE_GRIDS_UP_TO:
         # Evenly spaced nodes on so many axes would be too many, so no item counts as steep.
-        spreads, n_nodes = 0 * spreads, _NODES_WITHOUT_FINE_GRIDS
-    for rows, part, rule in on_fine_grids(posterior, spreads, n_nodes, skewed_rows):
+        grids = on_fine_grids(posterior, 0 * spreads, _NODES_WITHOUT_FINE_GRIDS, skewed_rows)
+    elif parameters.kinds.has_guessing.any():
+        grids = on_wide_grids(posterior, spreads, skewed_rows)
+    else:
+        grids = on_fine_grids(posterior, spreads, _NODES_FOR_MOMENTS, skewed_rows)
+    for rows, part, rule in grids:
         for piece in part.in_pieces(len(rule.weights)):
             yield rows[piece.rows_within(part)], Integral(piece, rule)

@@ -22,8 +22,8 @@ from pybjme._kernels.nodes import draw_points
 from pybjme._start.rotation import random_axes
 
 _POOL_SIZE = 1 << 18
-# In standard deviations: evenly spaced axes end here, and a grid's corners begin no sooner.
-_GRID_RADIUS = 6.5
+# In standard deviations: evenly spaced axes usually end here, and a grid's corners begin no sooner.
+GRID_RADIUS = 6.5
 
 
 class QuadratureRule(NamedTuple):
@@ -47,13 +47,14 @@ class GridAxis(NamedTuple):
 
     n_nodes: int = 0
     spacing: float = 0.0
+    radius: float = GRID_RADIUS  # where evenly spaced nodes end
 
     @property
     def rule(self) -> Floats:
         """The axis's nodes and their weights under a standard normal density, shape (n, 2)."""
         if self.n_nodes:
             return hermite_rule(self.n_nodes)
-        n_steps = int(_GRID_RADIUS / self.spacing)
+        n_steps = int(self.radius / self.spacing)
         nodes = self.spacing * np.arange(-n_steps, n_steps + 1)
         return np.column_stack([nodes, normal_weights(nodes)])
 
@@ -188,7 +189,7 @@ def grid_rule(axes: tuple[GridAxis, ...], dtype: np.dtype) -> QuadratureRule:
     points = grid[:, :, 0]
     weights = grid[:, :, 1].prod(axis=1)
     # The corners of a fine grid are most of its nodes, and far beyond the reach of its axes.
-    is_kept = np.linalg.norm(points, axis=1) <= max(points.max() + 0.5, _GRID_RADIUS)
+    is_kept = np.linalg.norm(points, axis=1) <= max(points.max() + 0.5, GRID_RADIUS)
     # The grid's second half mirrors its first, and a node at the centre is its own opposite.
     is_kept[(len(is_kept) + 1) // 2 :] = False
     weights[len(weights) // 2] /= 2

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from formulas import cell_log_p, codes_of, differences, second_differences, with_holes
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import expit, logit, logsumexp, ndtr, ndtri
+from scipy.special import expit, logit, logsumexp, ndtr, ndtri, softmax
 
 import pybjme
 from pybjme._engine.guessing import made_concave
@@ -271,6 +271,29 @@ def test_scores_are_the_posterior_means(answers, fit):
     log_p = (codes == 1) @ np.log(right).T + (codes == 0) @ np.log1p(-right).T
     posterior = np.exp(log_p + LOG_MASSES)
     assert_allclose(fit.scores.iloc[:, 0], posterior @ NODES / posterior.sum(axis=1), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("n_factors", "slope", "error"), [(1, 2.5, 0.02), (2, 3.5, 0.02), (1, 6, 0.05)]
+)
+def test_scores_on_a_hard_test_have_the_long_tails_of_the_posterior(n_factors, slope, error):
+    rng = np.random.default_rng(0)
+    pattern = np.tile(np.eye(n_factors), (25, 1))
+    difficulties = np.linspace(0.5, 1.3, len(pattern))
+    knows = expit(slope * (rng.normal(size=(1000, n_factors)) @ pattern.T - difficulties))
+    right = (rng.random(knows.shape) < 0.2 + 0.8 * knows).astype(int)
+    fit = pybjme.fit(right, n_factors, pattern=pattern, item_type="3pl", guessing=0.2)
+
+    axes = np.meshgrid(*[np.linspace(-5, 5, 101)] * n_factors)
+    nodes = np.reshape(axes, (n_factors, -1)).T
+    eta = nodes @ fit.loadings.to_numpy().T + column(fit, "intercept")
+    log_p = right @ np.log(0.2 + 0.8 * expit(eta)).T + (1 - right) @ np.log(0.8 * expit(-eta)).T
+    log_p -= np.vecdot(nodes @ np.linalg.inv(fit.factor_correlations), nodes) / 2
+    posterior = softmax(log_p, axis=1)
+    means = posterior @ nodes
+    deviations = np.sqrt(posterior @ nodes**2 - means**2)
+    assert (np.abs(fit.scores - means) < error * deviations).all(axis=None)
+    assert_allclose(fit.scores_se, deviations, rtol=error)
 
 
 @pytest.mark.needs_r
